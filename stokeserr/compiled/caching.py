@@ -12,12 +12,15 @@ from stokeserr.compiled import SOURCE_DIGEST
 
 log = logging.getLogger(__name__)
 
+#: Without numba's runtime a kernel cannot allocate. With it, counting references to arrays takes a third of the time.
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a kernel when it is first called, and keep it on disk if there is anywhere to keep it."""
     # numba's cache does not see changes to what a kernel inlines from other files, but it does go by the name.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
-    kernel = njit(function, nogil=True, error_model="numpy")
+    kernel = njit(function, nogil=True, **OPTIONS)
     with suppress(RuntimeError):  # a read-only installation
         kernel._cache = _Cache(function)  # noqa: SLF001
     return kernel

@@ -17,20 +17,14 @@ from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_jitable, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
+from stokeserr.compiled.caching import OPTIONS
 from stokeserr.compiled.caching import compiled as compiled
 
 LANES = 32
-_INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
 inlined = njit(**_INLINED)
-
-
-def padded(rows: np.ndarray) -> np.ndarray:
-    """Return a contiguous copy in which the last pixel is repeated, to fill the last group."""
-    pixels = rows.shape[-1]
-    result = np.empty((*rows.shape[:-1], pixels + -pixels % LANES), rows.dtype)
-    result[..., :pixels], result[..., pixels:] = rows, rows[..., -1:]
-    return result
 
 
 def share(*modules: ModuleType) -> None:
@@ -78,91 +72,27 @@ def _spread(context: Any, builder: Any, value: Any, given: types.Type, kind: _La
     return builder.shuffle_vector(first, empty, ir.VectorType(cgutils.int32_t, LANES)(None))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee: ir.Type) -> Any:
-    kind = signature.args[0]
-    array = context.make_array(kind)(context, builder, arguments[0])
-    index = [
-        context.cast(builder, value, given, types.intp)
-        for value, given in zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1], strict=True)
-    ]
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, index), pointee.as_pointer())
-
-
 @intrinsic
-def get(_: Any, array: Any, index: Any) -> Any:
-    """Read the values from an index on, along an array's contiguous last axis."""
+def grouped(_: Any, array: Any) -> Any:
+    """View a contiguous array as one of lanes, each of which takes `LANES` values from its last axis."""
+    kind = types.Array(_Lanes(array.dtype), array.ndim, "C", aligned=False)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, signature, arguments, vector), align=4)
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        old, new = context.make_array(array)(context, builder, arguments[0]), context.make_array(kind)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, each) for each in (old.shape, old.strides))
+        size = cgutils.intp_t(LANES * array.dtype.bitwidth // 8)
+        shape[-1], strides[-1] = builder.udiv(shape[-1], cgutils.intp_t(LANES)), size
+        data = builder.bitcast(old.data, new.data.type)
+        context.populate_array(new, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
+        return new._getvalue()  # noqa: SLF001
 
-    return _Lanes(array.dtype)(array, index), generate
-
-
-@intrinsic
-def gather(_: Any, addresses: Any, index: Any, offset: Any, like: Any) -> Any:
-    """Read values of the type of the array `like`, `offset` bytes after each of the addresses from an index on."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = context.get_value_type(signature.return_type)(None)
-        first = _address(context, builder, signature, arguments, cgutils.intp_t)
-        for lane in map(cgutils.int32_t, range(LANES)):
-            address = builder.add(builder.load(builder.gep(first, [lane])), arguments[2])
-            value = builder.load(builder.inttoptr(address, values.type.element.as_pointer()), align=1)
-            values = builder.insert_element(values, value, lane)
-        return values
-
-    return _Lanes(like.dtype)(addresses, index, types.intp, like), generate
-
-
-@intrinsic
-def gather_four(_: Any, addresses: Any, index: Any, offset: Any, like: Any) -> Any:
-    """Do four `gather` at once, of values that follow each other in memory. It is several times quicker."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def shuffle(first: Any, second: Any, places: range) -> Any:
-            return builder.shuffle_vector(first, second, ir.VectorType(cgutils.int32_t, len(places))(list(places)))
-
-        four = ir.VectorType(context.get_value_type(like.dtype), 4).as_pointer()
-        first = _address(context, builder, signature, arguments, cgutils.intp_t)
-        places = (builder.load(builder.gep(first, [cgutils.int32_t(lane)])) for lane in range(LANES))
-        parts = [builder.load(builder.inttoptr(builder.add(place, arguments[2]), four), align=1) for place in places]
-        while len(parts) > 2:
-            parts = [shuffle(a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        columns = [shuffle(parts[0], parts[1], range(k, 4 * LANES, 4)) for k in range(4)]
-        return context.make_tuple(builder, signature.return_type, columns)
-
-    return types.UniTuple(_Lanes(like.dtype), 4)(addresses, index, types.intp, like), generate
-
-
-@intrinsic
-def put(_: Any, array: Any, index: Any, values: Any) -> Any:
-    """Write the values from an index on."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=4)
-
-    return types.none(array, index, values), generate
-
-
-@intrinsic
-def prefetch(_: Any, address: Any) -> Any:
-    """Start to bring the memory at an address into the cache."""
-
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), *map(cgutils.int32_t, (0, 2, 1))])
-
-    return types.none(types.intp), generate
+    return (kind(array), generate) if array.layout == "C" else None
 
 
 @intrinsic
 def zeros(_: Any, array: Any) -> Any:
-    """Return zeros of an array's type."""
-    return _Lanes(array.dtype)(array), lambda context, _, signature, __: context.get_value_type(signature.return_type)(
-        None
-    )
+    """Return zeros of the type that a `grouped` array holds."""
+    return array.dtype(array), lambda context, *_: context.get_value_type(array.dtype)(None)
 
 
 def _lanewise(emit: Callable[..., Any], given: tuple[types.Type, ...]) -> Any:
@@ -269,24 +199,26 @@ def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def _exp(_: Any, x: Any) -> Any:
-    """Return eˣ, for −30 ≤ x ≤ 0, as 2ᵏ times a Taylor series. The library's exp takes one value at a time."""
-    bits, bias, shift, degree = (32, 127, 23, 6) if x.real == types.float32 else (64, 1023, 52, 12)
+    """Return e⁻ˣ, for 0 ≤ x ≤ 30, as 2ᵏ times a polynomial. The library's exp takes one value at a time."""
+    bits, fraction, degree = (32, 23, 5) if x.real == types.float32 else (64, 52, 11)
+    series = Chebyshev.interpolate(np.exp2, degree, (-0.5, 0.5)).convert(kind=Polynomial).coef
+    rounder = 1.5 * 2**fraction  # added to a number, it leaves the nearest integer in the last bits
 
     def emit(builder: Any, x: Any) -> Any:
         integers = ir.VectorType(ir.IntType(bits), LANES)
 
         def fused(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+            return builder.fadd(builder.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
 
         def number(value: float) -> Any:
             return x.type([float(value)] * LANES)
 
-        k = builder.fptosi(fused(x, number(1 / np.log(2)), number(-0.5)), integers)
-        rest, total = fused(builder.sitofp(k, x.type), number(-np.log(2)), x), number(0)
-        for factorial in np.cumprod([1, *range(1, degree + 1)])[::-1]:
-            total = fused(total, rest, number(1 / factorial))
-        power = builder.shl(builder.add(k, integers([bias] * LANES)), integers([shift] * LANES))
-        return builder.fmul(total, builder.bitcast(power, x.type))
+        k = fused(x, number(-1 / np.log(2)), number(rounder))
+        rest, total = fused(x, number(-1 / np.log(2)), builder.fsub(number(rounder), k)), number(series[-1])
+        for coefficient in series[-2::-1]:
+            total = fused(total, rest, number(coefficient))
+        exponent = builder.shl(builder.bitcast(k, integers), integers([fraction] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(total, integers), exponent), x.type)
 
     return _lanewise(emit, (x,))
 
@@ -294,4 +226,4 @@ def _exp(_: Any, x: Any) -> Any:
 @inlined
 def decay(x: Any) -> Any:
     """Return exp(−x), for x ≥ 0, as `grid.decay` does."""
-    return _exp(0 - np.fmin(x, 30))
+    return _exp(np.fmin(x, 30))

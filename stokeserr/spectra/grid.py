@@ -109,9 +109,14 @@ class Grid:
         return self._carriers(matrices)
 
     @cached_property
+    def central(self) -> list[csr_array]:
+        """−D for the first and the second derivative, by three-point stencils."""
+        return [-differences(self.x, order) for order in (1, 2)]
+
+    @cached_property
     def coarse(self) -> tuple[csr_array, csr_array]:
         """−Dᵀ by three-point stencils, which are exact for the polynomial weights of the moments."""
-        return self._carriers(np.array([differences(self.x, order).toarray() for order in (1, 2)]))
+        return self._carriers(np.array([-each.toarray() for each in self.central]))
 
     def _carriers(self, matrices: np.ndarray) -> tuple[csr_array, csr_array]:
         # Averaging the continuum at each end spares the boundary terms the noise of single samples.

@@ -10,7 +10,7 @@ from stokeserr.methods.matched import looking
 from stokeserr.methods.propagation import Ratios, Weights
 from stokeserr.methods.weights import ratios_of
 from stokeserr.spectra.block import Block
-from stokeserr.spectra.grid import Grid, bell, differences, dot
+from stokeserr.spectra.grid import Grid, bell, dot
 from stokeserr.spectra.linefit import LineFit
 from stokeserr.spectra.noise import Noise, correlation_matrix
 
@@ -38,7 +38,7 @@ def is_compiled(setup: Setup) -> bool:
 
 
 def _operator(grid: Grid, order: int) -> np.ndarray:
-    return -differences(grid.x, order).toarray().astype(grid.dtype)
+    return grid.central[order - 1].toarray().astype(grid.dtype)
 
 
 def _weights(grid: Grid, intensity: np.ndarray, fit: LineFit, order: int, averaging: str) -> Weights:

@@ -1,40 +1,39 @@
 """A quick look for spikes, compiled by numba. It passes every spike that `find_spikes` would find, and a few more."""
 
+from typing import Any
+
 import numpy as np
 
-from stokeserr.compiled.lanes import LANES, compiled, get, if_above, padded, put, zeros
-from stokeserr.compiled.tiles import Source, load
+from stokeserr.compiled.lanes import compiled, grouped, if_above, zeros
+from stokeserr.compiled.memory import Source, fetch, load
+from stokeserr.compiled.sums import Noisy
 from stokeserr.methods.contract import Setup
-from stokeserr.methods.operands import operands
+from stokeserr.methods.running import run
 from stokeserr.spectra.block import Block
 
 
 def sharpness(setup: Setup, block: Block, centre: np.ndarray, scope: np.ndarray) -> np.ndarray:
     """Return by how much each pixel's sharpest testable sample outdoes those that are not its neighbours."""
-    x = setup.grid.column[:, 0]
-    return _sharpness(x, operands(setup.noise, block)[0], padded(centre.astype(x.dtype)), scope)[: len(block)]
+    return run(_sharpness, setup.noise, block, [centre], setup.grid.column[:, 0], scope, tiles=2, results=1)[0]
 
 
 @compiled
-def _sharpness(x: np.ndarray, source: Source, centre: np.ndarray, scope: np.ndarray) -> np.ndarray:
-    n, result = len(x), np.empty(len(centre), x.dtype)
-    tile, excess = np.zeros((2, n, LANES), x.dtype)
-    for at in range(0, len(centre), LANES):
-        best = zeros(x)
-        for channel in range(len(source[3])):
-            load(source, at, channel, tile)
-            peak = place = rest = zeros(x)
+def _sharpness(source: Source, noisy: Noisy, given: Any, room: Any, found: Any, x: Any, scope: Any) -> None:
+    (centres,), (tile, excess), (result,), n = grouped(given), grouped(room), grouped(found), len(x)
+    for group in range(len(centres)):
+        best, centre = zeros(tile), centres[group]
+        for channel in range(len(noisy.scales)):
+            load(source, group, channel, tile)
+            peak = place = rest = zeros(tile)
             for i in range(2, n - 2):
-                near, far = get(tile, (i - 1, 0)) + get(tile, (i + 1, 0)), get(tile, (i - 2, 0)) + get(tile, (i + 2, 0))
-                size, offset = (
-                    (get(tile, (i, 0)) - near * (2 / 3) + far * (1 / 6)) * scope[0, i],
-                    x[i] - get(centre, (at,)),
-                )
-                put(excess, (i, 0), size * size)
-                size = if_above(np.fmax(offset, 0 - offset), scope[1, i], size * size, 0)
+                fetch(source, group, channel, i - 2, n - 4)
+                size = (
+                    tile[i] - (tile[i - 1] + tile[i + 1]) * (2 / 3) + (tile[i - 2] + tile[i + 2]) * (1 / 6)
+                ) * scope[0, i]
+                excess[i] = size = size * size
+                size = if_above(np.fmax(x[i] - centre, centre - x[i]), scope[1, i], size, 0)
                 place, peak = if_above(size, peak, i, place), np.fmax(size, peak)
             for i in range(2, n - 2):
-                rest = np.fmax(if_above((place - i) * (place - i), 4.5, get(excess, (i, 0)), 0), rest)
+                rest = np.fmax(if_above((place - i) * (place - i), 4.5, excess[i], 0), rest)
             best = np.fmax(peak / rest, best)
-        put(result, (at,), np.sqrt(best))
-    return result
+        result[group] = np.sqrt(best)
