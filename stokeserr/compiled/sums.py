@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from stokeserr.compiled.lanes import if_above, inlined, zeros
+from stokeserr.compiled.lanes import grouped, if_above, inlined, zeros
 from stokeserr.compiled.memory import Source, load
 
 Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]  #: A CSR matrix's row starts, columns and values.
@@ -23,6 +23,7 @@ class Noisy(NamedTuple):
     scales: np.ndarray
     white: bool
     correlation: Sparse
+    present: np.ndarray  #: `Block.weights`, with no rows if every sample is present.
 
 
 def parts(matrix: csr_array) -> Sparse:
@@ -66,6 +67,12 @@ def row_of(matrix: Sparse, i: int, values: np.ndarray) -> Any:
 def correlated(noisy: Noisy, i: int, values: np.ndarray) -> Any:
     """Return one row of the correlation matrix's product with the values."""
     return values[i] if noisy.white else row_of(noisy.correlation, i, values)
+
+
+@inlined
+def if_present(noisy: Noisy, group: int, i: int, value: Any) -> Any:
+    """Return the value, or 0 for the pixels whose i-th sample has been filled in."""
+    return value * grouped(noisy.present)[i, group] if len(noisy.present) else value
 
 
 @inlined

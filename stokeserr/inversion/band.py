@@ -77,7 +77,7 @@ class Band:
             order = np.argsort(whole.samples)
             excluded = np.setdiff1d(np.arange(*whole.samples[order][[0, -1]]), whole.samples)
             places = np.interp(excluded, whole.samples[order], self.setup.grid.x[order])
-            self.setup = replace(self.setup, lost=self.setup.grid.share_of(places))
+            self.setup = replace(self.setup, lost=float(self.setup.grid.share_at(places).sum()))
         if method.prepare:
             sample = whole.scaled(self.used, noise.tabulated)
             self.setup = method.prepare(self.setup, Block.of(sample.astype(dtype)), found.notes)

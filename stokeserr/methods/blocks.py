@@ -6,6 +6,7 @@ import numpy as np
 
 from stokeserr.field.quality import Quality
 from stokeserr.field.systematic import OWN
+from stokeserr.methods.bridging import bridge, can_bridge
 from stokeserr.methods.contract import Estimate, Method, Setup
 from stokeserr.methods.propagation import Q, U, V
 from stokeserr.methods.spikes import candidates, find_spikes
@@ -64,18 +65,17 @@ def _repeated(
     """Estimate some pixels again from the samples that are present, and yield them in groups."""
     if not pixels.size:
         return
+    spectra, present = spectra.take(pixels, -1), present.take(pixels, -1)
     if method.takes_gaps:
-        yield pixels, method.estimate(setup, Block.of(np.where(present, spectra, np.nan)[..., pixels]))
+        yield pixels, method.estimate(setup, Block.of(np.where(present, spectra, np.nan)))
         return
-    holes = ~present[:, pixels]
-    lone = ~(holes[1:] & holes[:-1]).any(axis=0) & ~holes[setup.dead].any(axis=0)
-    if method.bridge and lone.any() and (found := method.bridge(setup, spectra[..., pixels[lone]], ~holes[:, lone])):
-        yield pixels[lone], found
-        pixels = pixels[~lone]
-    patterns, kinds = np.unique(present[:, pixels], axis=1, return_inverse=True)
-    for kind, pattern in enumerate(patterns.T):
-        group = pixels[kinds.ravel() == kind]
-        yield group, method.estimate(setup.keeping(pattern), Block.of(spectra[..., group][:, pattern]))
+    if (easy := can_bridge(method, setup, spectra, present)).any():
+        yield pixels[easy], bridge(method, setup, spectra.compress(easy, -1), present.compress(easy, -1))
+    rest = np.flatnonzero(~easy)
+    _, kinds = np.unique(np.packbits(present[:, rest], axis=0), axis=1, return_inverse=True)
+    for group in (rest[kinds.ravel() == kind] for kind in np.unique(kinds)):
+        pattern = present[:, group[0]]
+        yield pixels[group], method.estimate(setup.keeping(pattern), Block.of(spectra[..., group][:, pattern]))
 
 
 def _as_maps(estimate: Estimate, setup: Setup) -> Maps:

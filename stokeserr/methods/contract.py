@@ -55,7 +55,7 @@ class Setup:
             return self._kept[key]
         crosstalk = None if self.crosstalk is None else self.crosstalk[present]
         grid, noise = self.grid.keeping(present), self.noise.keeping(present)
-        lost = self.lost + self.grid.share_of(self.grid.x[~present])
+        lost = self.lost + float(self.grid.share_at(self.grid.x[~present]).sum())
         kept = replace(
             self,
             lost=lost,
@@ -98,6 +98,5 @@ class Method(NamedTuple):
     flanks: bool = False  #: Whether it reads Q and U of a strong line on its flanks, unless it is told otherwise.
     joint: bool = False  #: Whether it takes all the lines at once. If not, their results are averaged.
     takes_gaps: bool = False  #: Whether it copes with NaN. If not, it is given the samples that a pixel has.
-    #: Takes at once spectra whose lone missing samples differ, with those that are present; or declines with None.
-    bridge: Callable[[Setup, np.ndarray, np.ndarray], Estimate | None] | None = None
+    bridges: Callable[[Setup], bool] | None = None  #: Whether it gives no weight to samples that were filled in.
     effort: float = 1  #: Its work on a sample, over the matched method's, by which numba is chosen.

@@ -13,7 +13,7 @@ def estimate(setup: Setup, block: Block) -> Estimate:
     look = looking.look(setup, block)
     weights = (moment_weights(setup.grid, look.fit.centre, order, setup.continuum) for order in (1, 2))
     return look.estimate(
-        setup, "moments", ratios_of(setup, block.spectra, look.fit, *weights), _REACH[setup.linear is not None]
+        setup, "moments", ratios_of(setup, block, look.fit, *weights), _REACH[setup.linear is not None]
     )
 
 

@@ -42,5 +42,6 @@ def _noisy(noise: Noise, block: Block, source: Source) -> Noisy:
         source = source_of(errors, block.rows, block.factors[-count:])
     starts, columns, entries = parts(_UNUSED if white else noise.matrix)
     correlation = starts, columns, entries.astype(real)
+    present = np.empty((0, 0), real) if block.weights is None else padded(block.weights)
     largest, floor, slope = map(real, (block.largest**0.5, noise.floor, noise.slope))
-    return Noisy(kind, source, largest, floor, slope, noise.scales.astype(real), white, correlation)
+    return Noisy(kind, source, largest, floor, slope, noise.scales.astype(real), white, correlation, present)

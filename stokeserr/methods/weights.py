@@ -8,6 +8,7 @@ from stokeserr.methods import fitted
 from stokeserr.methods.contract import Setup
 from stokeserr.methods.propagation import Q, Ratios, U, V, Weights, divide, weighted_sums
 from stokeserr.physics.formation import DAMPED
+from stokeserr.spectra.block import Block
 from stokeserr.spectra.grid import Grid, bell, decay, dot
 from stokeserr.spectra.linefit import LineFit
 
@@ -17,14 +18,15 @@ _SHARPEST = 0.5  # of L²: narrower weights would fall between the samples
 _CORE = 5  # the core form holds within the width over this
 
 
-def ratios_of(setup: Setup, spectra: np.ndarray, fit: LineFit, circular: Weights, linear: Weights | None) -> Ratios:
+def ratios_of(setup: Setup, block: Block, fit: LineFit, circular: Weights, linear: Weights | None) -> Ratios:
     """Take the ratios for a method's weights, after the options that change them."""
+    spectra = block.spectra
     if setup.linear is None:
         linear = None
     elif form := {"wing": _wing, "core": _core}.get(setup.linear_form):
         linear = form(setup.grid, fit.centre, fit.width)
     elif setup.linear_form == "flank":
-        linear = flank_weights(setup, fit.centre, fit.width)
+        linear = flank_weights(setup, block, fit)
     if setup.crosstalk is not None:
         circular = _without_crosstalk(circular, spectra[0], setup.crosstalk)
         linear = linear and _without_crosstalk(linear, spectra[0], setup.crosstalk)
@@ -67,10 +69,10 @@ def flank_lengths(width: Any, blur: float, constants: Any) -> tuple[Any, Any, An
     return 1 / (kept * length2), node2, kept * constants[0]
 
 
-def flank_weights(setup: Setup, centre: np.ndarray, width: np.ndarray) -> Weights:
+def flank_weights(setup: Setup, block: Block, fit: LineFit) -> Weights:
     """Return weights for Q = k C₂ B_perp² cos 2Φ I′ / (λ − λc), which holds on average over a strong line's flanks."""
-    (rate, node2, k), x = flank_lengths(width, setup.blur, flank_constants(setup)), setup.grid.column - centre
-    taper = decay(x * x * rate) * setup.grid.joined
+    (rate, node2, k), x = flank_lengths(fit.width, setup.blur, flank_constants(setup)), setup.grid.column - fit.centre
+    taper = block.if_present(decay(x * x * rate) * setup.grid.joined)
     return Weights((x * x - node2) * taper, -k * (setup.grid.fine[0] @ (x * taper)))
 
 

@@ -17,12 +17,12 @@ class Block:
     rows: np.ndarray | None = None  #: Which pixels; by default all.
     errors: np.ndarray | None = None  #: The σ of `source`, unless that holds any variances as further channels.
     largest: float = np.inf  #: A scaled variance this large only holds a place, as does one of 0.
-    present: np.ndarray | None = None  #: Of shape (samples, pixels): 0 where a sample has been filled in, or else 1.
+    present: np.ndarray | None = None  #: Of shape (samples, pixels): False where a sample has been filled in.
 
     @classmethod
-    def of(cls, spectra: np.ndarray) -> "Block":
+    def of(cls, spectra: np.ndarray, present: np.ndarray | None = None) -> "Block":
         """Wrap spectra of shape (channels, samples, pixels)."""
-        return cls(np.moveaxis(spectra, -1, 0), np.ones(len(spectra)))
+        return cls(np.moveaxis(spectra, -1, 0), np.ones(len(spectra)), present=present)
 
     def __len__(self) -> int:
         return len(self.source if self.rows is None else self.rows)
@@ -37,10 +37,16 @@ class Block:
         present = None if self.present is None else self.present[samples]
         return replace(self, source=self.source[..., samples], errors=errors, present=present)
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray | None:
-        """What `present` says of these pixels."""
-        return self.present if self.present is None or self.rows is None else self.present[:, self.rows]
+        """What `present` says of these pixels, as 0 or 1."""
+        if self.present is None:
+            return None
+        return (self.present if self.rows is None else self.present[:, self.rows]).astype(self.source.dtype)
+
+    def if_present(self, values: np.ndarray) -> np.ndarray:
+        """Return values of shape (samples, pixels), with 0 where a sample has been filled in."""
+        return values if self.weights is None else values * self.weights
 
     @cached_property
     def spectra(self) -> np.ndarray:
@@ -63,18 +69,22 @@ def interpolated(spectra: np.ndarray) -> np.ndarray:
     finite = np.isfinite(spectra)
     if finite.all():
         return spectra
-    (channel, pixel), count, result = np.nonzero(~finite.all(axis=1)), spectra.shape[1], spectra.copy()
-    values, there = (np.ascontiguousarray(each[channel, :, pixel].T) for each in (spectra, finite))
-    at = np.arange(count, dtype=np.int32)[:, None]
-    before, after = (
-        np.maximum.accumulate(np.where(there, at, -1)),
-        np.minimum.accumulate(np.where(there, at, count)[::-1])[::-1],
-    )
-    sample, column = np.nonzero(~there)
-    before, after = before[sample, column], after[sample, column]
-    before, after = np.where(before < 0, after, before) % count, np.where(after == count, before, after) % count
-    left, right = values[before, column], values[after, column]
-    result[channel[column], sample, pixel[column]] = left + (right - left) * (
-        (sample - before) / np.maximum(after - before, 1)
-    )
+    holes, count, result = (~finite & finite.any(axis=1, keepdims=True)).swapaxes(1, 2), finite.shape[1], spectra.copy()
+    channel, pixel, sample = np.unravel_index(np.flatnonzero(holes), holes.shape)
+    # Each run of missing samples lies between the sample before its first and the one after its last.
+    first = np.flatnonzero((sample == 0) | finite[channel, sample - 1, pixel])
+    lengths = np.diff(first, append=len(sample))
+    before, after = np.repeat([sample[first] - 1, sample[first] + lengths], lengths, axis=1)
+    before, after = np.where(before < 0, after, before), np.where(after == count, before, after)
+    left, right = spectra[channel, before, pixel], spectra[channel, after, pixel]
+    result[channel, sample, pixel] = left + (right - left) * ((sample - before) / np.maximum(after - before, 1))
     return result
+
+
+def excess(values: np.ndarray, level_ends: bool = False) -> np.ndarray:
+    """Return each sample, less the cubic through its four neighbours. At an end that slopes, this is 0."""
+    v = np.pad(values, [(0, 0), (2, 2), (0, 0)], "reflect", reflect_type="odd")
+    if level_ends:
+        for pad, end in (slice(2), values[:, :3]), (slice(-2, None), values[:, -3:]):
+            v[:, pad] = (end.sum(axis=1) - end.max(axis=1) - end.min(axis=1))[:, None]  # the median of three
+    return values - (v[:, 1:-3] + v[:, 3:-1]) * (2 / 3) + (v[:, :-4] + v[:, 4:]) * (1 / 6)

@@ -72,9 +72,9 @@ class Grid:
         ends = Ends(max(blue, 1), max(red, 1), self.ends.clear and min(blue, red) > 0)
         return Grid(self.x[present], self.width, ends, self.dtype)
 
-    def share_of(self, x: np.ndarray) -> float:
-        """Return the share of the line, its polarized flanks included, that samples at these places hold."""
-        return float(np.exp(-((x / self.width) ** 2) / 2).sum() / (np.sqrt(2 * np.pi) * self.width))
+    def share_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the share of the line, its polarized flanks included, that a sample holds at each of these offsets."""
+        return np.exp(-((x / self.width) ** 2) / 2) / ((2 * np.pi) ** 0.5 * self.width)
 
     @cached_property
     def runs(self) -> list[slice]:

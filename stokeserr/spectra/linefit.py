@@ -1,7 +1,6 @@
 """Each pixel's own line: the centre and width of the Gaussian that fits its Stokes I best."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,14 +59,11 @@ def fit_line(
     narrowest: np.ndarray | float = 0.0,
     steps: int = 2,
     iterate: Callable[..., Steps] | None = None,
-    present: np.ndarray | None = None,
 ) -> LineFit:
-    """Find the best template that is not narrower than a limit, and refine it on the samples that are `present`."""
+    """Find the best template that is not narrower than a limit, and refine it."""
     n, scale = len(grid), float(noise.scales[0])
-    steps += 3 * (grid.coarseness > 1 or present is not None) + (n < FILTERGRAPH)  # few samples make for a poor start
-    end = (iterate or partial(_iterate, present=present))(
-        grid, noise, block, np.minimum(narrowest, grid.templates[2][-1]), steps
-    )
+    steps += 3 * (grid.coarseness > 1) + (n < FILTERGRAPH)  # few samples make for a poor start
+    end = (iterate or _iterate)(grid, noise, block, np.minimum(narrowest, grid.templates[2][-1]), steps)
     variance = scale * end.sample_variance
     return LineFit(
         centre=end.centre,
@@ -81,16 +77,11 @@ def fit_line(
     )
 
 
-def _iterate(
-    grid: Grid, noise: Noise, block: Block, narrowest: np.ndarray, steps: int, present: np.ndarray | None
-) -> Steps:
+def _iterate(grid: Grid, noise: Noise, block: Block, narrowest: np.ndarray, steps: int) -> Steps:
     spectra, (shapes, centres, widths) = block.spectra, grid.templates
-    count: Any = len(grid) if present is None else present.sum(axis=0)
-    mean = (dot(spectra[0]) if present is None else dot(spectra[0], present)) / count
+    mean = dot(spectra[0]) / len(grid)
     line = spectra[0] - mean
     scores = shapes @ line
-    if present is not None:
-        line *= present
     np.abs(scores, out=scores)
     if narrowest.any():
         scores *= widths[:, None] >= narrowest
@@ -101,13 +92,13 @@ def _iterate(
     for _ in range(steps):
         t = grid.column - centre
         t /= width
-        terms = [bell(t) if present is None else bell(t) * present]
+        terms = [bell(t)]
         for _ in range(3):
             terms.append(terms[-1] * t)
         square = [dot(terms[k // 2], terms[(k + 1) // 2]) for k in range(7)]
         shape = [*(dot(term) for term in terms[:3]), dot(terms[3], t)]
         data = [*(dot(term, line) for term in terms[:3]), dot(terms[3], t, line)]
-        centre, width, *rest = step(shape, square, data, centre, width, count, grid.limits)
+        centre, width, *rest = step(shape, square, data, centre, width, len(grid), grid.limits)
     variance = spectra[len(noise.scales)] if noise.tabulated else noise.law(spectra[0])
     flanks = dot(noise.correlate(terms[1]), variance, terms[1]) / square[2]
     return Steps._make([centre, width, *rest, flanks, mean, dot(line, line), variance.sum(axis=0)])

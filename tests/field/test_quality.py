@@ -46,9 +46,7 @@ def test_lone_missing_samples_of_a_saturated_line(per_width, channel):
     field, whole = (invert(as_cube(each, x), LINE, **photon()).select(x=slice(1000)) for each in (data, clean))
     for name in ("B_LOS", "B_PERP2_U"):
         change = np.abs(field[name] - whole[name]) / field[f"{name}_ERR"]
-        assert np.sqrt(np.mean(change.value[~field.flagged("UNDERSAMPLED")] ** 2)) < (
-            2 if (channel, per_width) == (0, 1.2) else 1
-        ), name
+        assert np.sqrt(np.mean(change.value**2)) < (2 if (channel, per_width) == (0, 1.2) else 1), name
     assert field.b_los.value.mean() == pytest.approx(whole.b_los.value.mean(), rel=0.01)
 
 
@@ -121,3 +119,15 @@ def test_a_gap_in_the_line_is_bridged_and_flagged(per_width):
     field = invert(as_cube(data, x), LINE, **photon())
     assert field.flagged("UNDERSAMPLED")[::4].all()
     assert np.std((field.b_los.value - 80) / field.b_los_err.value) < 1.2
+
+
+@pytest.mark.parametrize("per_width", [1.5, 1.7, 2.5])
+def test_a_lone_hole_in_i_does_not_move_the_line(per_width):
+    x, rng = offsets(per_width, 7), np.random.default_rng(0)
+    shift = rng.uniform(-0.5, 0.5, 3000) * WIDTH
+    data = noisy(weak_field(x, np.full(3000, 80), shift=shift))
+    whole = invert(as_cube(data, x), LINE, **photon())
+    data[np.arange(1000), 0, len(x) // 2 + rng.integers(-2, 3, 1000)] = np.nan
+    field = invert(as_cube(data, x), LINE, **photon())
+    assert np.abs((field.v_los - whole.v_los) / field.v_los_err).max() < 5
+    assert np.abs((field.b_los.value - 80) / field.b_los_err.value).max() < 4.5

@@ -107,6 +107,7 @@ def test_numba_agrees_with_numpy(case, method, monkeypatch):
         data = data[:, [0, 3]]
     elif case == "holes":
         data[:100, 0, 7], data[200] = np.nan, np.inf
+        data[np.arange(100, 200), rng.integers(4, size=100), rng.integers(data.shape[-1], size=100)] = np.nan
     fields, error = [], 1e-3 * rng.uniform(0.5, 2, data.shape) if case == "errors" else None
     if case == "errors":
         error[5, 1, 20], error[6, 0, 3:5] = 0, 1e9

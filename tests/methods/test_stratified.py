@@ -1,5 +1,6 @@
 """Against radiative transfer in stratified atmospheres, on which nothing was tuned, and against observed spectra."""
 
+import warnings
 from pathlib import Path
 
 import astropy.units as u
@@ -169,3 +170,33 @@ def test_a_gap_in_the_core_is_flagged_and_raises_the_own_error():
     whole, cut = (invert(cube, line, noise=1e-6, exclude=span) for span in (None, [-6, 6] * u.pm))
     assert cut.flagged("UNDERSAMPLED").all()
     assert (cut.b_perp_sys / cut.b_perp > whole.b_perp_sys / whole.b_perp + 0.1).all()
+
+
+@pytest.mark.parametrize("line", STRONG | IRON)
+@pytest.mark.parametrize("method", ["matched", "derivative"])
+@pytest.mark.parametrize("channel", [0, 3])
+def test_the_own_error_grows_by_what_a_lone_missing_sample_changes(line, method, channel):
+    cube = wave(line, *(STRONG | IRON)[line])
+    data = np.repeat(cube.data.value[None, WAVE["b"] <= 1000], 30, axis=0)
+    data[np.arange(11), :, channel, data[0, 0, 0].argmin() + np.arange(-5, 6)] = np.nan
+    with warnings.catch_warnings(action="ignore", category=ValidityWarning):
+        field = invert(StokesCube(data, cube.wavelength), line, noise=1e-5, method=method)
+    assert field.flagged("SAMPLES_MISSING").all(axis=1).tolist() == [True] * 11 + [False] * 19
+    assert np.sqrt(np.mean((field.b_los[:11] / field.b_los[-1] - 1) ** 2)) < 0.02
+    share = (field.b_perp_sys / field.b_perp).value
+    assert np.median(share[4:7] - share[-1]) > 0.05
+    assert np.mean(np.abs(field.b_perp[:11] - field.b_perp[-1]) < 2 * field.b_perp_sys[:11]) > 0.95
+
+
+@pytest.mark.parametrize("line", ["Ca II 854.21", "Fe I 630.25"])
+@pytest.mark.parametrize("method", ["matched", "derivative"])
+@pytest.mark.parametrize(("channel", "places"), [(0, [0]), (0, [-2, 2]), (1, [-1, 0]), (3, [2, 3])])
+def test_errors_match_the_scatter_where_samples_are_missing(line, method, channel, places):
+    cube, rng = wave(line, *(STRONG | IRON)[line]), np.random.default_rng(0)
+    profile = cube.data.value[(WAVE["b"] == 600) & (WAVE["inclination"] == 60)][0]
+    data = profile + 3e-4 * rng.standard_normal((2500, *profile.shape))
+    data[:1000, channel, profile[0].argmin() + np.array(places)] = np.nan
+    with warnings.catch_warnings(action="ignore", category=ValidityWarning):
+        field = invert(StokesCube(data, cube.wavelength), line, noise=3e-4, method=method)
+    for name in ("B_LOS", "B_PERP2_Q", "B_PERP2_U", "V_LOS"):
+        assert field[name][:1000].std().value == pytest.approx(field[f"{name}_ERR"][:1000].mean().value, rel=0.12), name

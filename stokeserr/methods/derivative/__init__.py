@@ -7,7 +7,7 @@ import numpy as np
 
 from stokeserr.methods.contract import Estimate, Method, Setup
 from stokeserr.methods.matched import looking
-from stokeserr.methods.propagation import Ratios, Weights
+from stokeserr.methods.propagation import Ratios, V, Weights
 from stokeserr.methods.weights import ratios_of
 from stokeserr.spectra.block import Block
 from stokeserr.spectra.grid import Grid, bell, dot
@@ -20,31 +20,39 @@ _NEAR_LARGEST = 0.7  # of the derivative: the paper's wing windows, in which the
 def estimate(setup: Setup, block: Block) -> Estimate:
     """Return the averaged ratios."""
     look = looking.look(setup, block)
-    if is_compiled(setup):
-        return look.estimate(setup, "derivative", import_module(f"{__name__}.kernel").ratios(setup, block, look.fit))
-    spectra = block.spectra
-    weights = (_weights(setup.grid, spectra[0], look.fit, order, setup.averaging) for order in (1, 2))
-    ratios = ratios_of(setup, spectra, look.fit, *weights)
+    ratios = (import_module(f"{__name__}.kernel").ratios if is_compiled(setup) else _ratios)(setup, block, look.fit)
+    found = look.estimate(setup, "derivative", ratios)
+    found.own[0] = np.fmax(found.own[0], _departure(ratios, look.ratios))  # it saturates, and cannot tell how far
+    return found
+
+
+def _ratios(setup: Setup, block: Block, fit: LineFit) -> Ratios:
+    ratios = ratios_of(setup, block, fit, *(_weights(setup.grid, block, fit, k, setup.averaging) for k in (1, 2)))
     if setup.averaging == "least-squares":
         orders = [1, 2, 2] if setup.linear is not None and setup.linear_form == "whole" else [1]
-        _add_weight_noise(ratios, orders, setup.grid, setup.noise, spectra, look.fit)
-    return look.estimate(setup, "derivative", ratios)
+        _add_weight_noise(ratios, orders, setup.grid, setup.noise, block, fit)
+    return ratios
+
+
+def _departure(ratios: Ratios, matched: Ratios) -> np.ndarray:
+    """Return the share by which B_los differs from the matched one, beyond its noise."""
+    value, variance = ratios.values[V], ratios.covariance[V, V]
+    return np.sqrt(np.maximum((value - matched.values[V]) ** 2 - variance, 0) / (value * value + variance))
 
 
 def is_compiled(setup: Setup) -> bool:
     """Tell whether numba does the work on the samples."""
-    plain = setup.averaging == "least-squares" and setup.linear_form == "whole" and setup.crosstalk is None
-    return plain and looking.is_compiled(setup)
+    return _is_plain(setup) and setup.crosstalk is None and looking.is_compiled(setup)
 
 
 def _operator(grid: Grid, order: int) -> np.ndarray:
     return grid.central[order - 1].toarray().astype(grid.dtype)
 
 
-def _weights(grid: Grid, intensity: np.ndarray, fit: LineFit, order: int, averaging: str) -> Weights:
+def _weights(grid: Grid, block: Block, fit: LineFit, order: int, averaging: str) -> Weights:
     """Return the weights of the least-squares mean, or of the plain mean where the derivative is near its largest."""
     operator = _operator(grid, order)
-    weight = operator @ (intensity - fit.continuum)
+    weight = block.if_present(operator @ (block.spectra[0] - fit.continuum))
     if averaging == "uniform":
         t = (grid.column - fit.centre) / fit.width
         expected = np.abs(t if order == 1 else 1 - 2 * t * t) * bell(t)
@@ -52,23 +60,21 @@ def _weights(grid: Grid, intensity: np.ndarray, fit: LineFit, order: int, averag
     return Weights(weight, operator.T @ weight)
 
 
-def _add_weight_noise(
-    ratios: Ratios, orders: list[int], grid: Grid, noise: Noise, spectra: np.ndarray, fit: LineFit
-) -> None:
+def _add_weight_noise(ratios: Ratios, orders: list[int], grid: Grid, noise: Noise, block: Block, fit: LineFit) -> None:
     """
     Correct the covariance of the first estimates, of these derivative orders, for the noise of their own weights.
 
     With J = −D I, the least-squares r = Σ J S / Σ J² responds to J through S − 2 r J, not through −r J alone, and its
     denominator has a variance of second order. Both matter once fine sampling makes J noisy.
     """
-    variance = noise.variance(spectra, 0)
+    variance = noise.variance(block.spectra, 0)
     correlation = correlation_matrix(noise.correlation, noise.positions if noise.correlation else np.arange(len(grid)))
     model = fit.amplitude * bell((grid.column - fit.centre) / fit.width)
     fixed, full, second = [], [], []
     for value, order in zip(ratios.values, orders, strict=False):
         operator = _operator(grid, order)
         spread = operator @ correlation @ operator.T
-        slope, smooth = operator @ (spectra[0] - fit.continuum), operator @ model
+        slope, smooth = (block.if_present(operator @ each) for each in (block.spectra[0] - fit.continuum, model))
         # The true J: the fitted Gaussian's, and as much of the rest as is not noise.
         rest = slope - smooth
         true = smooth + rest * np.fmax(1 - 2 * (spread.diagonal() @ variance) / dot(rest, rest), 0)
@@ -84,5 +90,9 @@ def _add_weight_noise(
         )
 
 
+def _is_plain(setup: Setup) -> bool:
+    return setup.averaging == "least-squares" and setup.linear_form == "whole"
+
+
 # Least squares is customarily run over the whole line, far wings included.
-METHOD = Method(estimate, window=8, is_lean=is_compiled)
+METHOD = Method(estimate, window=8, is_lean=is_compiled, bridges=_is_plain)

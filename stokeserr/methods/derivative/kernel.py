@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from stokeserr.compiled.lanes import compiled, decay, grouped, zeros
 from stokeserr.compiled.memory import Source, fetch
-from stokeserr.compiled.sums import LAW, Noisy, correlated, load_all, noise_of_sum, parts, row_of, store
+from stokeserr.compiled.sums import LAW, Noisy, correlated, if_present, load_all, noise_of_sum, parts, row_of, store
 from stokeserr.methods.contract import Setup
 from stokeserr.methods.propagation import Ratios, divide, sums_of
 from stokeserr.methods.running import run
@@ -57,7 +57,8 @@ def _sums(
             power = rest = linear = square = ws = wu = size = fixed = dd = mixed = zeros(line)
             for i in range(n):
                 fetch(source, group, 2 * order, i, n)
-                slope[i], true[i] = j, smooth = row_of(operator, i, line), row_of(operator, i, model)
+                slope[i] = j = if_present(noisy, group, i, row_of(operator, i, line))
+                true[i] = smooth = if_present(noisy, group, i, row_of(operator, i, model))
                 power, rest, own = power + j * j, rest + (j - smooth) * (j - smooth), variance[i] * scales[0]
                 linear, square = linear + own * traces[order, 0, i], square + own * own * traces[order, 1, i]
                 ws, wu = ws + j * tile[channel, i], wu + j * tile[channels // 2, i]

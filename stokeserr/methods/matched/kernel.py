@@ -10,6 +10,7 @@ from stokeserr.compiled.sums import (
     LAW,
     Noisy,
     correlated,
+    if_present,
     load_all,
     load_variance,
     noise_of_sum,
@@ -152,7 +153,10 @@ def _matched(
                 offset, stokes = x[i] - centre, tile[channel, i]
                 x2 = offset * offset
                 if order:
-                    taper, u = decay((x2 * cutoff + even_decay) * x2) * joined[i], tile[2, i]
+                    taper, u = (
+                        if_present(noisy, group, i, decay((x2 * cutoff + even_decay) * x2) * joined[i]),
+                        tile[2, i],
+                    )
                     w, response = (x2 - node2) * taper, (1 - 2 * per_width2 * x2) * line[i]
                     if flank[0]:
                         carried[i] = offset * taper
@@ -160,7 +164,8 @@ def _matched(
                 else:
                     line[i] = decay(x2 * per_width2)
                     response = offset * line[i]
-                    w = (offset * decay(x2 * odd_decay) if widened else response) * joined[i]
+                    w = offset * decay(x2 * odd_decay) if widened else response
+                    w = if_present(noisy, group, i, w * joined[i])
                     along, norm = along + stokes * response, norm + response * response
                 weight[i] = w
                 ws, wanted, power = ws + w * stokes, wanted + w * response, power + stokes * stokes

@@ -32,6 +32,7 @@ class Look(NamedTuple):
     ratios: Ratios
     splitting2: np.ndarray  #: The squared Zeeman splitting that shows beyond the noise.
     breadth: np.ndarray  #: See `systematic.breadth_of`.
+    lost: np.ndarray | float  #: The share of the line that lies in samples which were excluded or are missing.
     poor: np.ndarray
     rough: np.ndarray  #: Where so much of the polarization is unexplained that it may hold a spike.
 
@@ -46,21 +47,19 @@ class Look(NamedTuple):
             Quality.NO_LINE: ~fit.found,
             Quality.STRONG_FIELD: strong,
             Quality.LINE_CUT: (fit.centre - half < float(x[0])) | (fit.centre + half > float(x[-1])),
-            Quality.UNDERSAMPLED: (fit.width < FEWEST_PER_WIDTH * setup.grid.coarseness) | (setup.lost > _LOST),
+            Quality.UNDERSAMPLED: (fit.width < FEWEST_PER_WIDTH * setup.grid.coarseness) | (self.lost > _LOST),
             Quality.POOR_FIT: self.poor | ratios.unsteady,
         }
         bits = np.bitwise_or.reduce([where * np.int16(bit) for bit, where in flags.items()])
         own = law(setup, method, strain_of(self.splitting2, setup), self.breadth)
-        own[int(method == "matched") : 2] += setup.lost  # across a gap, only the matched B_los stays unbiased
-        if method == "derivative":  # it saturates, and its result then says nothing of how far
-            own[0] = np.fmax(own[0], _departure(ratios, self.ratios))
+        own[int(ratios is self.ratios) : 2] += self.lost  # across a gap, only the matched B_los stays unbiased
         irregular = (fit.irregular | self.rough) & fit.found
         return Estimate(ratios.values, ratios.covariance, fit.centre, fit.centre_variance, bits, irregular, own)
 
 
 def look(setup: Setup, block: Block) -> Look:
     """Fit each pixel's line and weight it; then look again at those that are split, or far from a Gaussian."""
-    fit = _fit(setup, block)
+    fit = fitted_line(setup, block)
     if setup.kind != ORDINARY:
         fit.irregular[:] |= _is_reversed(setup, block, fit)
     contrast = setup.noise.contrast(block, fit.continuum + fit.amplitude, fit.continuum)
@@ -78,17 +77,18 @@ def look(setup: Setup, block: Block) -> Look:
         ratios.put(split, again)
         powers[0, :, split], powers[1:, :, split] = others[0].T, 0  # a split line's Q has no one shape
     if (own := odd[wider[odd] <= 1]).size:
-        part, present = (taken := block.take(own)).spectra, taken.weights
-        circular, linear = (
-            weights.own_weights(setup.grid, setup.noise, part, fit.take(own), k, present) for k in (1, 2)
-        )
-        ratios.put(own, ratios_of(setup, part, fit.take(own), circular, linear))
-        powers[..., own] = misfit.powers(setup, part, circular.numerator, linear.numerator)
+        part, lines = block.take(own), fit.take(own)
+        circular, linear = (weights.own_weights(setup.grid, setup.noise, part, lines, order) for order in (1, 2))
+        ratios.put(own, ratios_of(setup, part, lines, circular, linear))
+        powers[..., own] = misfit.powers(setup, part.spectra, circular.numerator, linear.numerator)
     if setup.kind == CHROMOSPHERIC:  # its weight is on the centre, and most of Q is not
         powers = powers[:1]
     splitting2 = np.add(*_splittings(ratios, sigmas=3))
     breadth = breadth_of(fit.width, splitting2, setup)
-    return Look(fit, ratios, splitting2, breadth, misfit.is_poor(len(setup.grid), powers), rough)
+    lost = setup.lost + (
+        0 if block.weights is None else dot(setup.grid.share_at(setup.grid.column - fit.centre), 1 - block.weights)
+    )
+    return Look(fit, ratios, splitting2, breadth, lost, misfit.is_poor(len(setup.grid), powers), rough)
 
 
 def is_compiled(setup: Setup) -> bool:
@@ -100,7 +100,8 @@ def _kernel(setup: Setup) -> ModuleType | None:
     return import_module(f"{__package__}.kernel") if is_compiled(setup) else None
 
 
-def _fit(setup: Setup, block: Block, narrowest: np.ndarray | float = 0.0, steps: int = 2) -> LineFit:
+def fitted_line(setup: Setup, block: Block, narrowest: np.ndarray | float = 0.0, steps: int = 2) -> LineFit:
+    """Fit the Gaussian to a line, or to the core of a strong one."""
     if core := setup.core:
         setup, block = core[0], block.keeping(core[1])
     if setup.kind != ORDINARY:
@@ -112,12 +113,14 @@ def _fit(setup: Setup, block: Block, narrowest: np.ndarray | float = 0.0, steps:
 def _refit_split(setup: Setup, block: Block, pixels: np.ndarray, fit: LineFit, widening: np.ndarray) -> np.ndarray:
     """Fit again, whole, the lines so split that the Gaussian may sit on one component. Return the widening."""
     moments = (moment_weights(setup.grid, fit.centre[pixels], order) for order in (1, 2))
-    plain = ratios_of(replace(setup, linear_form="whole"), block.spectra, fit.take(pixels), *moments)
+    plain = ratios_of(replace(setup, linear_form="whole"), block, fit.take(pixels), *moments)
     along, across = _splittings(plain, sigmas=4)
     splitting = np.sqrt(along + across)
     if not (apart := splitting > weights.WIDENING_STARTS * fit.width[pixels]).any():
         return widening
-    fit.put(pixels[apart], _fit(setup, block.take(np.flatnonzero(apart)), _NARROWEST * splitting[apart], steps=4))
+    fit.put(
+        pixels[apart], fitted_line(setup, block.take(np.flatnonzero(apart)), _NARROWEST * splitting[apart], steps=4)
+    )
     wider = weights.widening_for_splitting(_OVERSHOOT**2 * along, _OVERSHOOT**2 * across, fit.take(pixels))
     return np.where(apart, wider, widening)
 
@@ -147,15 +150,9 @@ def _gaussian(setup: Setup, block: Block, fit: LineFit, widening: np.ndarray) ->
     if kernel := _kernel(setup):
         sums, powers = kernel.matched_sums(setup, block, fit, widening)
         return corrected(setup, divide(sums)), powers
-    circular, linear, slope = weights.weights(setup, fit, widening, block.weights)
-    ratios = ratios_of(setup, block.spectra, fit, circular, linear)
+    circular, linear, slope = weights.weights(setup, block, fit, widening)
+    ratios = ratios_of(setup, block, fit, circular, linear)
     return ratios, misfit.powers(setup, block.spectra, slope, linear and linear.numerator)
-
-
-def _departure(ratios: Ratios, matched: Ratios) -> np.ndarray:
-    """Return the share by which a method's B_los differs from the matched one, beyond its noise."""
-    value, variance = ratios.values[V], ratios.covariance[V, V]
-    return np.sqrt(np.maximum((value - matched.values[V]) ** 2 - variance, 0) / (value * value + variance))
 
 
 def _splittings(ratios: Ratios, sigmas: float) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from stokeserr.methods import fitted
 from stokeserr.methods.contract import Setup
 from stokeserr.methods.propagation import Weights
 from stokeserr.methods.weights import flank_weights
+from stokeserr.spectra.block import Block
 from stokeserr.spectra.grid import Grid, bell, decay, dot
 from stokeserr.spectra.linefit import LineFit
 from stokeserr.spectra.noise import Noise, correlation_matrix
@@ -65,7 +66,7 @@ def lengths(width: Any, flatness: Any, widening: Any, blur: float) -> tuple[Any,
 
 
 def weights(
-    setup: Setup, fit: LineFit, widening: np.ndarray, present: np.ndarray | None = None
+    setup: Setup, block: Block, fit: LineFit, widening: np.ndarray
 ) -> tuple[Weights, Weights | None, np.ndarray]:
     """Return the weights for V and for Q and U, and the shape of the fitted Gaussian's slope."""
     grid = setup.grid
@@ -77,8 +78,7 @@ def weights(
 
     def carried(weight: np.ndarray, order: int, response: Callable[[np.ndarray], np.ndarray]) -> Weights:
         weight[grid.joined[:, 0] == 0] = 0
-        if present is not None:
-            weight *= present
+        weight = block.if_present(weight)
         # Scaling d to be exact for the fitted Gaussian takes out what finite differences lose on a coarse grid.
         carrier = grid.fine[order - 1] @ weight
         carrier *= 1 + trust * (2 * per_width2 * response(weight) / dot(carrier, line) - 1)
@@ -88,7 +88,7 @@ def weights(
     if setup.linear is None:
         return circular, None, slope
     if setup.linear_form == "flank":
-        return circular, flank_weights(setup, fit.centre, fit.width), slope
+        return circular, flank_weights(setup, block, fit), slope
     taper = decay((x2 * cutoff + even_decay) * x2)
     even = carried((x2 - node2) * taper, 2, lambda w: dot(w, line) - 2 * per_width2 * dot(w, x, slope))
     return circular, even, slope
@@ -100,15 +100,13 @@ def smoothed_derivative(grid: Grid, order: int) -> np.ndarray:
     return ((kernel / kernel.sum(axis=1, keepdims=True) * grid.joined) @ grid.fine[order - 1].T).astype(grid.dtype)
 
 
-def own_weights(
-    grid: Grid, noise: Noise, spectra: np.ndarray, fit: LineFit, order: int, present: np.ndarray | None
-) -> Weights:
+def own_weights(grid: Grid, noise: Noise, block: Block, fit: LineFit, order: int) -> Weights:
     """Return the pixel's own smoothed derivative as the weight, for lines such as a self-reversed core."""
     carrier, smoothed = grid.fine[order - 1], smoothed_derivative(grid, order)
     # The envelope keeps neighbouring lines out.
-    envelope = bell((grid.column - fit.centre) / (4 * fit.width)) * (1 if present is None else present)
-    weight = envelope * (smoothed @ spectra[0])
+    envelope = block.if_present(bell((grid.column - fit.centre) / (4 * fit.width)))
+    weight = envelope * (smoothed @ block.spectra[0])
     # The weight and the denominator share the noise of I, which would add to their product.
     spread = carrier.T @ correlation_matrix(noise.correlation, noise.positions) if noise.correlation else carrier.T
     shared: np.ndarray = np.asarray((spread * smoothed).sum(axis=1), grid.dtype)
-    return Weights(weight, carrier @ weight, shared @ (envelope * noise.variance(spectra, 0)))
+    return Weights(weight, carrier @ weight, shared @ (envelope * noise.variance(block.spectra, 0)))

@@ -3,10 +3,9 @@
 from importlib import import_module
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from stokeserr.methods.contract import Setup
-from stokeserr.spectra.block import Block, interpolated
+from stokeserr.spectra.block import Block, excess, interpolated
 from stokeserr.spectra.grid import FILTERGRAPH
 
 _SHARPER = 3.5  # than all the rest of the profile; the π component of a resolved line reaches 2.1
@@ -31,7 +30,8 @@ def find_spikes(setup: Setup, spectra: np.ndarray, centre: np.ndarray) -> np.nda
     grid, count, found = setup.grid, len(setup.noise.scales), np.zeros(spectra.shape[1:], bool)
     if len(grid) <= FILTERGRAPH or not found.size:
         return found
-    whole = ~maximum_filter1d(np.isnan(spectra[:count]).any(axis=0), 5, axis=0)
+    holes = np.pad(np.isnan(spectra[:count]).any(axis=0), [(2, 2), (0, 0)])
+    whole = ~np.logical_or.reduce([holes[k : k + len(grid)] for k in range(5)])
     spectra, pixels, (even, radius) = interpolated(spectra), np.arange(len(centre)), _scope(setup)[..., None]
     testable = whole & (even > 0) & (np.abs(grid.column - centre) > radius)
     level_ends = min(-grid.x[0], grid.x[-1]) > 1.5 * _CORE * grid.width
@@ -39,15 +39,15 @@ def find_spikes(setup: Setup, spectra: np.ndarray, centre: np.ndarray) -> np.nda
     testable = testable & (np.abs(slope) < _LOPSIDED * np.minimum(slope.max(axis=0), -slope.min(axis=0)) + 1e-30)
     for channels in ([0], [count - 1], [1, 2])[: 1 + count // 2]:
         values = spectra[channels]
-        excess = _excess(values, level_ends) * even
-        at = (np.abs(excess).max(axis=0) * testable).argmax(axis=0)
-        heights = excess[:, at, pixels]
+        above = excess(values, level_ends) * even
+        at = (np.abs(above).max(axis=0) * testable).argmax(axis=0)
+        heights = above[:, at, pixels]
         size, variance = np.abs(heights).max(axis=0), setup.noise.variance(spectra, channels[0])[at, pixels]
         large = (size > _LEAST * np.ptp(values, axis=1).max(axis=0)) & (size * size > _SIGMAS**2 * variance)
         some = np.flatnonzero(large & testable[at, pixels])
         values = values[..., some]
         values[:, at[some], np.arange(some.size)] -= heights[:, some]
-        found[at[some], some] |= size[some] > _SHARPER * np.abs(_excess(values, level_ends) * even).max(axis=(0, 1))
+        found[at[some], some] |= size[some] > _SHARPER * np.abs(excess(values, level_ends) * even).max(axis=(0, 1))
     return found
 
 
@@ -57,12 +57,3 @@ def _scope(setup: Setup) -> np.ndarray:
     resolved = np.hypot(setup.doppler, setup.blur) > _RESOLVED * around.max(axis=1)
     even = around.max(axis=1) < _UNEVEN * around.min(axis=1)
     return np.array([even, np.where(resolved, -1, _CORE * setup.grid.width)], setup.grid.dtype)
-
-
-def _excess(values: np.ndarray, level_ends: bool) -> np.ndarray:
-    """Return each sample, less the cubic through its four neighbours. An end that slopes cannot be tested."""
-    v = np.pad(values, [(0, 0), (2, 2), (0, 0)], "reflect", reflect_type="odd")
-    if level_ends:
-        for pad, end in (slice(2), values[:, :3]), (slice(-2, None), values[:, -3:]):
-            v[:, pad] = (end.sum(axis=1) - end.max(axis=1) - end.min(axis=1))[:, None]  # the median of three
-    return values - (v[:, 1:-3] + v[:, 3:-1]) * (2 / 3) + (v[:, :-4] + v[:, 4:]) * (1 / 6)
