@@ -1,5 +1,5 @@
 """
-A numba type that holds one value for each of 32 pixels, and computes on them at once.
+A numba type that holds one value for each of 16 or 32 pixels, and computes on them at once.
 
 Written with it, a kernel reads as the loop for one pixel, and runs on the processor's vector units. Compilers do
 not do that by themselves for a loop with many sums.
@@ -14,15 +14,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import config, njit, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_jitable, register_model
 from numpy.polynomial import Chebyshev, Polynomial
 
 from stokeserr.compiled.caching import OPTIONS
 from stokeserr.compiled.caching import compiled as compiled
 
-LANES = 32
+# Two registers of single precision: more would leave too few for the sums, and fewer would wait on each other.
+LANES = 32 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 16
 _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
 inlined = njit(**_INLINED)
 

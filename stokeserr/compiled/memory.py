@@ -55,23 +55,24 @@ def load(source: Source, group: int, channel: int, tile: np.ndarray) -> None:
 
 
 @inlined
-def fetch(source: Source, group: int, channel: int, i: int, n: int) -> None:
+def fetch(source: Source, group: int, channel: int, i: int) -> None:
     """
-    Start to fetch the i-th of n parts of one channel of the next group.
+    Start to fetch a part of one channel of the next group. Called for each sample `i`, it fetches all of it.
 
     The window is a short piece of each spectrum, which the processor would not think to fetch early. Asked for a
     little at a time, it arrives while the sums go on.
     """
     addresses, start, stride = source[0], channel * source[1], source[2]
-    first = min((group + 1) * LANES, len(addresses) - LANES)
-    if abs(stride) > 16:
+    first = np.uintp(min((group + 1) * LANES, len(addresses) - LANES))
+    if abs(stride) > 16:  # the pixels lie side by side
         for pixel in range(0, LANES, 8):
-            _prefetch(addresses[first + pixel] + start + i * stride)
+            _prefetch(addresses[first + np.uintp(pixel)] + start + i * stride)
         return
-    while i < LANES:
-        for k in range(0, n + 15, 16):
-            _prefetch(addresses[first + i] + start + min(k, n - 1) * stride)
-        i += n
+    start, further = start + (i & ~15) * stride, _LINE if stride > 0 else -_LINE
+    for k in range(LANES // 16):
+        address = addresses[first + np.uintp((LANES // 16 * i + k) & (LANES - 1))] + start
+        _prefetch(address)
+        _prefetch(address + further)
 
 
 def _read(context: Any, builder: Any, signature: Any, arguments: Any, kind: ir.Type) -> list[Any]:

@@ -87,6 +87,12 @@ def noise_of_sum(noisy: Noisy, group: int, channel: int, weight: np.ndarray, var
     """Return the variance of a weighted sum of one channel, and of its plain sum. A tabulated `variance` is loaded."""
     if noisy.kind != LAW:
         load_variance(noisy, group, channel, variance, variance)
+    return weighted_variance(noisy, weight, variance)
+
+
+@inlined
+def weighted_variance(noisy: Noisy, weight: np.ndarray, variance: np.ndarray) -> tuple[Any, Any]:
+    """Return the variance of a weighted sum of samples, and of their plain sum."""
     weighted = plain = zeros(weight)
     for i in range(len(weight)):
         weighted += correlated(noisy, i, weight) * variance[i] * weight[i]

@@ -13,6 +13,7 @@ FILTERGRAPH = 12  #: A scan of no more samples than this has none to spare.
 FOURTH_DIFFERENCE = 0.3186 * 70**0.5  #: The lower quartile of the size of white noise's fourth differences, in σ.
 MEDIAN_SIZE = 0.6745  #: The median size of Gaussian noise, in σ.
 _FINE = 5  # samples in a width, with which five points are good to 1e-3, and to far better once scaled
+_SKETCHED = 2.4  # samples in a width, which are enough to find a line
 _GAP, _BRIDGE = 2.1, 5  # a step this many times its neighbour is a gap; inside the grid, only one this long is
 
 
@@ -129,17 +130,32 @@ class Grid:
         return first, second
 
     @cached_property
+    def sketch(self) -> tuple[int, np.ndarray]:
+        """How many samples may be averaged for a first look at the line, and where the averages lie."""
+        size = max(min(int(self.width / _SKETCHED / self.coarseness), len(self) // FILTERGRAPH), 1)
+        return size, averaged(self.column, size)
+
+    @cached_property
     def templates(self) -> tuple[csr_array, np.ndarray, np.ndarray]:
-        """Gaussians that tile the window, one a row, of unit norm about their mean; and their centres and widths."""
+        """Gaussians that tile the `sketch`, one a row, of unit norm about their mean; and their centres and widths."""
         widths = np.unique(np.clip(self.width * 2.0 ** np.arange(-1, 6), 1.5 * self.narrowest, self.widest))
         middle, half = (self.x[-1] + self.x[0]) / 2, (self.x[-1] - self.x[0]) / 2
         pairs = [(middle + k * w, w) for w in widths for k in np.arange(-(half // w), half // w + 1)]
         centre, width = np.array(pairs).T
-        shapes = bell((self.x - centre[:, None]) / width[:, None])
+        shapes = bell((averaged(self.x, self.sketch[0]) - centre[:, None]) / width[:, None])
         shapes[shapes < 0.01] = 0
         sampled = shapes.sum(axis=1) > min(1.2 / self.coarseness, shapes.sum(axis=1).max() / 2)
         shapes = shapes[sampled] / shapes[sampled].std(axis=1, keepdims=True)
         return csr_array(shapes.astype(self.dtype)), *np.array([centre, width], self.dtype)[:, sampled]
+
+
+def averaged(values: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    """Average neighbouring samples, `size` at a time. Any that are left over are dropped."""
+    if size == 1:
+        return values
+    count, axis = values.shape[axis] // size, axis % values.ndim
+    whole = values[(slice(None),) * axis + (slice(count * size),)]
+    return whole.reshape(*values.shape[:axis], count, size, *values.shape[axis + 1 :]).mean(axis=axis + 1)
 
 
 def dot(*factors: np.ndarray) -> np.ndarray:

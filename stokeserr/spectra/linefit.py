@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stokeserr.spectra.block import Block
-from stokeserr.spectra.grid import FILTERGRAPH, Grid, bell, dot
+from stokeserr.spectra.grid import FILTERGRAPH, Grid, averaged, bell, dot
 from stokeserr.spectra.noise import Noise
 
 LEAST_LINE = 30  #: The χ² that the best of many templates reaches by chance about once in 10⁵ pixels.
@@ -60,7 +60,7 @@ def fit_line(
     steps: int = 2,
     iterate: Callable[..., Steps] | None = None,
 ) -> LineFit:
-    """Find the best template that is not narrower than a limit, and refine it."""
+    """Find the best template that is not narrower than a limit, and refine it. Only the last step needs all samples."""
     n, scale = len(grid), float(noise.scales[0])
     steps += 3 * (grid.coarseness > 1) + (n < FILTERGRAPH)  # few samples make for a poor start
     end = (iterate or _iterate)(grid, noise, block, np.minimum(narrowest, grid.templates[2][-1]), steps)
@@ -79,9 +79,11 @@ def fit_line(
 
 def _iterate(grid: Grid, noise: Noise, block: Block, narrowest: np.ndarray, steps: int) -> Steps:
     spectra, (shapes, centres, widths) = block.spectra, grid.templates
-    mean = dot(spectra[0]) / len(grid)
-    line = spectra[0] - mean
-    scores = shapes @ line
+    mean, (size, places) = dot(spectra[0]) / len(grid), grid.sketch
+    whole = spectra[0] - mean
+    sketch = averaged(whole, size)
+    sketch = sketch - dot(sketch) / len(sketch) if size > 1 else sketch
+    scores = shapes @ sketch
     np.abs(scores, out=scores)
     if narrowest.any():
         scores *= widths[:, None] >= narrowest
@@ -89,8 +91,8 @@ def _iterate(grid: Grid, noise: Noise, block: Block, narrowest: np.ndarray, step
     rank = np.arange(len(scores), dtype=np.uint16)[:, None]
     best = ((scores == scores.max(axis=0)) * rank).max(axis=0)
     centre, width = centres[best], widths[best]
-    for _ in range(steps):
-        t = grid.column - centre
+    for x, line in [(places, sketch)] * (steps - 1) + [(grid.column, whole)]:
+        t = x - centre
         t /= width
         terms = [bell(t)]
         for _ in range(3):
@@ -98,7 +100,7 @@ def _iterate(grid: Grid, noise: Noise, block: Block, narrowest: np.ndarray, step
         square = [dot(terms[k // 2], terms[(k + 1) // 2]) for k in range(7)]
         shape = [*(dot(term) for term in terms[:3]), dot(terms[3], t)]
         data = [*(dot(term, line) for term in terms[:3]), dot(terms[3], t, line)]
-        centre, width, *rest = step(shape, square, data, centre, width, len(grid), grid.limits)
+        centre, width, *rest = step(shape, square, data, centre, width, len(x), grid.limits)
     variance = spectra[len(noise.scales)] if noise.tabulated else noise.law(spectra[0])
     flanks = dot(noise.correlate(terms[1]), variance, terms[1]) / square[2]
     return Steps._make([centre, width, *rest, flanks, mean, dot(line, line), variance.sum(axis=0)])

@@ -14,9 +14,9 @@ from stokeserr.physics.lines import SpectralLine
 from stokeserr.physics.zeeman import LIGHT_SPEED
 from stokeserr.settings import Settings
 from stokeserr.spectra.block import interpolated
-from stokeserr.spectra.grid import FEWEST_SAMPLES
+from stokeserr.spectra.grid import FEWEST_SAMPLES, averaged
 from stokeserr.survey.axis import Axis, absolute, ends_of, locate, possible_axes
-from stokeserr.survey.feature import Feature, averaged, mean_profile, strongest_feature
+from stokeserr.survey.feature import Feature, mean_profile, strongest_feature
 from stokeserr.survey.frame import HALF_WINDOW, MANY, binning_of, frame, of_star, span_of
 from stokeserr.survey.placeholders import Placeholders, find_placeholders
 from stokeserr.survey.sample import PIXELS, read_sample, spread

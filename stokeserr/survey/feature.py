@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stokeserr.spectra.grid import FOURTH_DIFFERENCE, bell
+from stokeserr.spectra.grid import FOURTH_DIFFERENCE, averaged, bell
 from stokeserr.spectra.linefit import LEAST_LINE
 
 _TRIMMED, _LONG = 50, 20  # one pixel in this many may hold a cosmic ray; samples enough to tell noise from line
@@ -34,15 +34,6 @@ def mean_profile(intensity: np.ndarray) -> np.ndarray:
 def roughness(profile: np.ndarray) -> float:
     """Return a robust measure of a profile's noise; 0 if it has too few samples to tell noise from line."""
     return float(np.quantile(np.abs(np.diff(profile, 4)), 0.25)) / FOURTH_DIFFERENCE if len(profile) >= _LONG else 0.0
-
-
-def averaged(values: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
-    """Average neighbouring samples, `size` at a time. Any that are left over are dropped."""
-    if size == 1:
-        return values
-    count, axis = values.shape[axis] // size, axis % values.ndim
-    whole = values[(slice(None),) * axis + (slice(count * size),)]
-    return whole.reshape(*values.shape[:axis], count, size, *values.shape[axis + 1 :]).mean(axis=axis + 1)
 
 
 def find_feature(x: np.ndarray, profile: np.ndarray, expected: float, reach: float) -> Feature | None:

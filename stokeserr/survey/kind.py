@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from stokeserr.physics.formation import DAMPED, ORDINARY, SATURATION, Formation
-from stokeserr.spectra.grid import FILTERGRAPH, bell
-from stokeserr.survey.feature import Feature, averaged, roughness
+from stokeserr.spectra.grid import FILTERGRAPH, averaged, bell
+from stokeserr.survey.feature import Feature, roughness
 
 _DEEP = 0.4  # of the continuum: a shallower line is not saturated
 _GAUSSIAN, _FLAT = 0.001, 0.015  # of the depth: the misfit of a Gaussian that is perfect; the rise of a continuum

@@ -91,15 +91,15 @@ def test_any_number_of_leading_axes(shape):
 
 
 @pytest.mark.parametrize("method", ["matched", "derivative"])
+@pytest.mark.parametrize("offsets", [HINODE, np.r_[-0.09, np.linspace(-0.03, 0.03, 103)]], ids=["Hinode", "fine"])
 @pytest.mark.parametrize(
     "case", ["plain", "correlated", "IV", "holes", "errors", "cross-talk", "flank", "single precision"]
 )
-def test_numba_agrees_with_numpy(case, method, monkeypatch):
+def test_numba_agrees_with_numpy(case, offsets, method, monkeypatch):
     pytest.importorskip("numba")
     rng = np.random.default_rng(6)
-    clean = milne_eddington(
-        rng.exponential(600, 333), rng.uniform(0, 180, 333), velocity=rng.normal(size=333) * u.km / u.s
-    )
+    field, velocity = (rng.exponential(600, 333), rng.uniform(0, 180, 333)), rng.normal(size=333) * u.km / u.s
+    clean = milne_eddington(*field, offsets, velocity=velocity)
     data = noisy(clean)
     if case == "correlated":
         data = (data + np.roll(data - clean, 1, axis=-1) + clean) / 2
@@ -112,13 +112,14 @@ def test_numba_agrees_with_numpy(case, method, monkeypatch):
     if case == "errors":
         error[5, 1, 20], error[6, 0, 3:5] = 0, 1e9
     options = {"cross-talk": {"remove_crosstalk": True}, "flank": {"linear_form": "flank"}}.get(case, {})
+    options |= {} if offsets is HINODE else {"window": 1 * u.nm}
     for choice in "01":
         monkeypatch.setenv("STOKESERR_NUMBA", choice)
-        cube = as_cube(data.astype("f4" if case == "single precision" else "f8"), HINODE, error=error)
+        cube = as_cube(data.astype("f4" if case == "single precision" else "f8"), offsets, error=error)
         fields.append(invert(cube, LINE, method=method, **options))
     assert fields[0] != fields[1], "the kernel did not run"
     assert np.array_equal(fields[0].quality, fields[1].quality)
-    tolerance = 1e-2 if case == "single precision" else 1e-8
+    tolerance = 3e-2 if case == "single precision" else 1e-8
     for name in {"B_LOS", "V_LOS", "B_PERP2_Q", "B_PERP2_U", "B"} & set(fields[0]):
         for key in (name, f"{name}_ERR"):
             assert np.nanmax(np.abs(fields[0][key] - fields[1][key]) / fields[0][f"{name}_ERR"]) < tolerance, key

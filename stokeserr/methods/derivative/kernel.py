@@ -56,7 +56,7 @@ def _sums(
             channel, operator, transpose = 1 if order else channels - 1, operators[order], transposes[order]
             power = rest = linear = square = ws = wu = size = fixed = dd = mixed = zeros(line)
             for i in range(n):
-                fetch(source, group, 2 * order, i, n)
+                fetch(source, group, 2 * order, i)
                 slope[i] = j = if_present(noisy, group, i, row_of(operator, i, line))
                 true[i] = smooth = if_present(noisy, group, i, row_of(operator, i, model))
                 power, rest, own = power + j * j, rest + (j - smooth) * (j - smooth), variance[i] * scales[0]
@@ -64,7 +64,7 @@ def _sums(
                 ws, wu = ws + j * tile[channel, i], wu + j * tile[channels // 2, i]
             share = np.fmax(1 - 2 * linear / rest, 0)
             for i in range(n):
-                fetch(source, group, 2 * order + 1, i, n)
+                fetch(source, group, 2 * order + 1, i)
                 true[i] = value = true[i] + (slope[i] - true[i]) * share
                 carrier[i] = row_of(transpose, i, slope)
                 size += value * value

@@ -17,6 +17,7 @@ from stokeserr.compiled.sums import (
     parts,
     row_of,
     store,
+    weighted_variance,
 )
 from stokeserr.methods.contract import Setup
 from stokeserr.methods.matched.weights import lengths
@@ -33,10 +34,10 @@ _step, _lengths, _flank_lengths = inlined(step), inlined(lengths), inlined(flank
 
 def iterate(grid: Grid, noise: Noise, block: Block, narrowest: np.ndarray, steps: int) -> Steps:
     """See `linefit.fit_line`."""
-    shapes, centres, widths = grid.templates
-    constants = grid.column[:, 0], grid.limits, steps, (parts(shapes), centres.copy(), widths.copy())
-    least = [np.broadcast_to(narrowest, len(block))]
-    return Steps._make(run(_iterate, noise, block, least, *constants, tiles=4, results=len(Steps._fields)))
+    (shapes, centres, widths), (size, places) = grid.templates, grid.sketch
+    layout, least = (grid.column[:, 0], places[:, 0], size, grid.limits), [np.broadcast_to(narrowest, len(block))]
+    templates, count = (parts(shapes), centres.copy(), widths.copy()), len(Steps._fields)
+    return Steps._make(run(_iterate, noise, block, least, layout, templates, steps, tiles=5, results=count))
 
 
 def matched_sums(setup: Setup, block: Block, fit: LineFit, widening: np.ndarray) -> tuple[Sums, np.ndarray]:
@@ -44,46 +45,74 @@ def matched_sums(setup: Setup, block: Block, fit: LineFit, widening: np.ndarray)
     grid, flank, orders = setup.grid, setup.linear_form == "flank", len(setup.noise.scales) // 2
     form: tuple[Any, ...] = setup.blur, bool((widening > 1).any()), np.array(flank_constants(setup), grid.dtype) * flank
     outer = np.flatnonzero([] if setup.crosstalk is None else setup.crosstalk)
-    constants = grid.column[:, 0], grid.joined[:, 0], form, outer, (parts(grid.fine[0]), parts(grid.fine[not flank]))
+    red = max(len(grid) - grid.ends.red, 0)
+    carriers = tuple((parts(grid.fine[order]), min(grid.ends.blue, red), red) for order in (0, not flank))
+    layout = grid.column[:, 0], np.flatnonzero(grid.joined == 0), *carriers
     given = fit.centre, fit.width, fit.flatness, widening
-    sums = run(_matched, setup.noise, block, given, *constants, tiles=11, results=10 * orders - 3)
+    sums = run(_matched, setup.noise, block, given, layout, form, outer, tiles=11, results=10 * orders - 3)
     return sums_of(sums[3 * orders :]), sums[: 3 * orders].reshape(orders, 3, -1)
 
 
 @compiled
 def _iterate(
-    source: Source, noisy: Noisy, given: Any, room: Any, found: Any, x: Any, limits: Any, steps: int, templates: Any
+    source: Source, noisy: Noisy, given: Any, room: Any, found: Any, grid: Any, templates: Any, steps: int
 ) -> None:
-    (narrowest,), (line, t, term, variance), results, n = grouped(given), grouped(room), grouped(found), len(x)
+    (narrowest,), (whole, sketch, t, term, variance), results = grouped(given), grouped(room), grouped(found)
+    samples, places, size, limits = grid
+    sketch = sketch[: len(places)] if size > 1 else whole
     for group in range(len(narrowest)):
-        mean = total = power = flanks = zeros(line)
-        load(source, group, 0, line)
-        load_variance(noisy, group, 0, line, variance)
-        for i in range(n):
-            mean, total = mean + line[i], total + variance[i]
-        mean = mean * (1 / n)
-        for i in range(n):
-            line[i] = y = line[i] - mean
-            power += y * y
-        centre, width = _best(templates, line, narrowest[group])
+        load(source, group, 0, whole)
+        load_variance(noisy, group, 0, whole, variance)
+        mean, power = _centre(whole)
+        if size > 1:
+            _average(whole, size, sketch)
+        centre, width = _best(templates, sketch, narrowest[group])
         for turn in range(steps):
-            a0 = b0 = y0 = zeros(line)
-            per_width, last = 1 / width, turn == steps - 1
+            last = turn == steps - 1
+            x, line = (samples, whole) if last else (places, sketch)
+            per_width, n = 1 / width, len(x)
             for i in range(n):
                 t[i] = offset = (x[i] - centre) * per_width
-                term[i] = g = decay(offset * offset)
+                term[i] = decay(offset * offset)
+            a0 = b0 = y0 = flanks = total = zeros(line)
+            for i in range(n):
+                g = term[i]
                 a0, b0, y0 = a0 + g, b0 + g * g, y0 + g * line[i]
-                if turn == 0:
-                    fetch(source, group, 0, i, n)
+                if last:
+                    fetch(source, group, 0, i)
             a1, b1, b2, y1 = _raised(term, t, line)
-            for i in range(n * last):
-                flanks += correlated(noisy, i, term) * variance[i] * term[i]
+            if last:
+                flanks, total = weighted_variance(noisy, term, variance)
             a2, b3, b4, y2 = _raised(term, t, line)
             a4, b5, b6, y4 = _flatness_sums(term[: n * last], t, line)
             fitted = _step((a0, a1, a2, a4), (b0, b1, b2, b3, b4, b5, b6), (y0, y1, y2, y4), centre, width, n, limits)
             centre, width = fitted[:2]
             if last:
                 store(results, 0, group, (*fitted, flanks / b2, mean, power, total))
+
+
+@inlined
+def _centre(line: np.ndarray) -> tuple[Any, Any]:
+    """Subtract the mean. Return it, and the sum of squares that is left."""
+    mean = power = zeros(line)
+    for i in range(len(line)):
+        mean += line[i]
+    mean = mean * (1 / len(line))
+    for i in range(len(line)):
+        line[i] = y = line[i] - mean
+        power += y * y
+    return mean, power
+
+
+@inlined
+def _average(line: np.ndarray, size: int, sketch: np.ndarray) -> None:
+    """Average the samples, `size` at a time, and subtract the mean."""
+    for k in range(len(sketch)):
+        total = zeros(line)
+        for i in range(np.uintp(k * size), np.uintp((k + 1) * size)):
+            total += line[i]
+        sketch[k] = total * (1 / size)
+    _centre(sketch)
 
 
 @inlined
@@ -123,73 +152,119 @@ def _flatness_sums(g2: np.ndarray, t: np.ndarray, line: np.ndarray) -> tuple[Any
 
 @compiled
 def _matched(
-    source: Source,
-    noisy: Noisy,
-    given: Any,
-    room: Any,
-    found: Any,
-    x: Any,
-    joined: Any,
-    form: Any,
-    outer: Any,
-    carriers: Any,
+    source: Source, noisy: Noisy, given: Any, room: Any, found: Any, grid: Any, form: Any, outer: np.ndarray
 ) -> None:
-    (blur, widened, flank), channels, n, scales = form, len(noisy.scales), len(x), noisy.scales
-    (centres, widths, flatness, widening), results, tile = grouped(given), grouped(found), grouped(room)[:channels]
-    line, variance, other, weight, carried, carrier, spread = grouped(room)[4:]
-    other = variance if noisy.kind == LAW else other
+    (x, isolated, first, second), (blur, widened, flank), scales = grid, form, noisy.scales
+    (centres, widths, flatness, widening), results, tile = grouped(given), grouped(found), grouped(room)[: len(scales)]
+    line, variance, other, weight, odd, carrier, spread = grouped(room)[4:]
+    other, kept = variance if noisy.kind == LAW else other, (tile[0], line, variance, carrier, spread)
     for group in range(len(centres)):
         load_all(source, noisy, group, tile, variance)
-        per_light, centre, width = _remove_leaks(tile, outer), centres[group], widths[group]
+        per_light, width, place = _remove_leaks(tile, outer), widths[group], (x, centres[group], isolated)
         odd_decay, even_decay, node2, cutoff, trust = _lengths(width, flatness[group], widening[group], blur)
-        per_width2, gain, factor = 1 / (width * width), zeros(line), zeros(line)
+        per_width2, last, where = 1 / (width * width), len(tile) - 1, (source, noisy, group)
+
+        wv, wanted, power, explained = _circular(
+            where, place, (per_width2, odd_decay, widened), tile[last], line, weight
+        )
+        di, got, dd, _ = _carried(noisy, first, weight, kept)
+        _blind(weight, tile[0], outer, per_light)
+        ww, expected = noise_of_sum(noisy, group, last, weight, other)
+        first_gain = 1 + trust * (2 * per_width2 * wanted / got - 1)
+        store(results, 0, group, (power, explained, expected * scales[last]))
+        store(
+            results, 3 + 3 * (last > 1), group, (wv, di * first_gain, ww * scales[last], dd * first_gain * first_gain)
+        )
+        if last == 1:
+            continue
+
+        factor = zeros(line)
         if flank[0]:
             (even_decay, node2, factor), cutoff = _flank_lengths(width, blur, flank), zeros(line)
-        for order in range(channels // 2):
-            channel, earlier_gain = 1 if order else channels - 1, gain
-            power = along = norm = ws = wu = di = dd = mixed = wanted = got = zeros(line)
-            for i in range(n):
-                fetch(source, group, 2 * order, i, n)
-                offset, stokes = x[i] - centre, tile[channel, i]
-                x2 = offset * offset
-                if order:
-                    taper, u = (
-                        if_present(noisy, group, i, decay((x2 * cutoff + even_decay) * x2) * joined[i]),
-                        tile[2, i],
-                    )
-                    w, response = (x2 - node2) * taper, (1 - 2 * per_width2 * x2) * line[i]
-                    if flank[0]:
-                        carried[i] = offset * taper
-                    wu, power, norm = wu + w * u, power + u * u, norm + w * w
-                else:
-                    line[i] = decay(x2 * per_width2)
-                    response = offset * line[i]
-                    w = offset * decay(x2 * odd_decay) if widened else response
-                    w = if_present(noisy, group, i, w * joined[i])
-                    along, norm = along + stokes * response, norm + response * response
-                weight[i] = w
-                ws, wanted, power = ws + w * stokes, wanted + w * response, power + stokes * stokes
-            matrix, operand = carriers[order], carried if order and flank[0] else weight
-            for i in range(n):
-                fetch(source, group, 2 * order + 1, i, n)
-                carrier[i] = d = row_of(matrix, i, operand)
-                di, got = di + d * tile[0, i], got + d * line[i]
-            for i in range(n):
-                mixed += spread[i] * carrier[i]  # with the first order's, left from its turn
-                spread[i] = correlated(noisy, i, carrier) * variance[i]
-                dd += spread[i] * carrier[i]
-            _blind(weight, tile[0], outer, per_light)
-            ww, expected = uu, beside = noise_of_sum(noisy, group, channel, weight, other)
-            if order and noisy.kind != LAW:
-                uu, beside = noise_of_sum(noisy, group, 2, weight, other)
-            gain = 0 - factor if order and flank[0] else 1 + trust * (2 * per_width2 * wanted / got - 1)
-            di, dd, mixed = di * gain, dd * gain * gain * scales[0], mixed * gain * earlier_gain * scales[0]
-            if order:
-                store(results, 3, group, (power, (ws * ws + wu * wu) / norm, expected * scales[1] + beside * scales[2]))
-                store(results, 10, group, (ws, di, wu, ww * scales[1], dd, uu * scales[2], mixed))
-            else:
-                store(results, 0, group, (power, along * along / norm, expected * scales[channel]))
-                store(results, 3 * (channels // 2), group, (ws, di, ww * scales[channel], dd))
+        shape = per_width2, even_decay, node2, cutoff
+        wq, wu, wanted, power, explained = _linear(
+            where, place, shape, tile, line, weight, odd[: len(x) * (flank[0] != 0)]
+        )
+        di, got, dd, mixed = _carried(noisy, second, odd if flank[0] else weight, kept)
+        _blind(weight, tile[0], outer, per_light)
+        qq, of_q = uu, of_u = noise_of_sum(noisy, group, 1, weight, other)
+        if noisy.kind != LAW:
+            uu, of_u = noise_of_sum(noisy, group, 2, weight, other)
+        gain = 0 - factor if flank[0] else 1 + trust * (2 * per_width2 * wanted / got - 1)
+        store(results, 3, group, (power, explained, of_q * scales[1] + of_u * scales[2]))
+        store(results, 10, group, (wq, di * gain, wu, qq * scales[1]))
+        store(results, 14, group, (dd * gain * gain, uu * scales[2], mixed * gain * first_gain))
+
+
+@inlined
+def _circular(where: Any, place: Any, shape: Any, v: np.ndarray, line: np.ndarray, weight: np.ndarray) -> Any:
+    """Fill in the line and the weight. Return its sums with V and with the line's slope, and V's `misfit.powers`."""
+    (source, noisy, group), (x, centre, isolated), (per_width2, rate, widened) = where, place, shape
+    wv = wanted = power = along = norm = zeros(line)
+    for i in range(len(x)):
+        offset = x[i] - centre
+        line[i] = g = decay(offset * offset * per_width2)
+        weight[i] = offset * g
+    for i in range(len(x)):
+        fetch(source, group, 0, i)
+        slope, stokes = weight[i], v[i]
+        power, along, norm = power + stokes * stokes, along + stokes * slope, norm + slope * slope
+    for i in range(len(x) * widened):
+        offset = x[i] - centre
+        weight[i] = offset * decay(offset * offset * rate)
+    _mask(noisy, group, isolated, weight)
+    for i in range(len(x)):
+        fetch(source, group, 1, i)
+        wv, wanted = wv + weight[i] * v[i], wanted + weight[i] * (x[i] - centre) * line[i]
+    return wv, wanted, power, along * along / norm
+
+
+@inlined
+def _linear(where: Any, place: Any, shape: Any, tile: Any, line: Any, weight: Any, odd: np.ndarray) -> Any:
+    """Do the same for Q and U. The flank form's denominator has another weight, which goes into `odd`."""
+    (source, noisy, group), (x, centre, isolated), (per_width2, rate, node2, cutoff) = where, place, shape
+    wq = wu = wanted = power = norm = zeros(line)
+    for i in range(len(x)):
+        x2 = (x[i] - centre) * (x[i] - centre)
+        weight[i] = decay((x2 * cutoff + rate) * x2)
+    _mask(noisy, group, isolated, weight)
+    for i in range(len(odd)):
+        odd[i] = (x[i] - centre) * weight[i]
+    for i in range(len(x)):
+        fetch(source, group, 2, i)
+        x2 = (x[i] - centre) * (x[i] - centre)
+        weight[i] = w = (x2 - node2) * weight[i]
+        wanted, norm = wanted + w * (1 - 2 * per_width2 * x2) * line[i], norm + w * w
+    for i in range(len(x)):
+        fetch(source, group, 3, i)
+        w, q, u = weight[i], tile[1, i], tile[2, i]
+        wq, wu, power = wq + w * q, wu + w * u, power + (q * q + u * u)
+    return wq, wu, wanted, power, (wq * wq + wu * wu) / norm
+
+
+@inlined
+def _mask(noisy: Noisy, group: int, isolated: np.ndarray, weight: np.ndarray) -> None:
+    """Give no weight to samples that have no derivative, or that have been filled in."""
+    for i in isolated:
+        weight[i] = zeros(weight)
+    for i in range(len(noisy.present)):
+        weight[i] = if_present(noisy, group, i, weight[i])
+
+
+@inlined
+def _carried(noisy: Noisy, matrix: Any, weight: np.ndarray, kept: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the denominator for I and for the fitted line, its variance, and its covariance with the one before."""
+    (rows, blue, red), (intensity, line, variance, carrier, spread) = matrix, kept
+    di = got = dd = mixed = d = zeros(line)
+    for i in range(len(line)):
+        if i == 0 or blue <= i <= red:  # the rows of an end are all alike
+            d = row_of(rows, i, weight)
+        carrier[i], di, got = d, di + d * intensity[i], got + d * line[i]
+    for i in range(len(line)):
+        d, before = carrier[i], spread[i]
+        spread[i] = now = correlated(noisy, i, carrier) * variance[i]
+        dd, mixed = dd + now * d, mixed + before * d
+    return di, got, dd * noisy.scales[0], mixed * noisy.scales[0]
 
 
 @inlined

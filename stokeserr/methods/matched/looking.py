@@ -62,13 +62,12 @@ def look(setup: Setup, block: Block) -> Look:
     fit = fitted_line(setup, block)
     if setup.kind != ORDINARY:
         fit.irregular[:] |= _is_reversed(setup, block, fit)
-    contrast = setup.noise.contrast(block, fit.continuum + fit.amplitude, fit.continuum)
-    widening = weights.widening_for_noise(contrast, fit)
+    widening = weights.widening_for_noise(setup.noise, block, fit)
     ratios, powers = _gaussian(setup, block, fit, widening)
     wider = weights.widening_for_splitting(*_splittings(ratios, sigmas=3), fit)
-    spanned = (wider >= weights.FULLY_WIDENED) & (fit.width > _SPANNING * setup.grid.width)
-    spanned &= ~misfit.is_poor(len(setup.grid), powers[:1])
-    if (odd := np.flatnonzero(fit.irregular & fit.found & ~spanned)).size:
+    odd = np.flatnonzero(fit.irregular & fit.found)
+    spanned = (wider[odd] >= weights.FULLY_WIDENED) & (fit.width[odd] > _SPANNING * setup.grid.width)
+    if (odd := odd[~spanned | misfit.is_poor(len(setup.grid), powers[:1, :, odd])]).size:
         refit = _refit_split if setup.kind == ORDINARY else _recentre
         wider[odd] = refit(setup, block.take(odd), odd, fit, wider[odd])
     rough = misfit.is_rough(len(setup.grid), powers)

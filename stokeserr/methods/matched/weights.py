@@ -28,8 +28,11 @@ _NARROW, _MOST_BLUR = (0.75, 1.25), 0.9  # bounds on w₂'s width, and on the sq
 _CUT, _TRUSTED = 2.5, 0.06  # the widths at which a wide w₂ ends, as the wings hold only noise; a Gaussian's flatness
 
 
-def widening_for_noise(contrast: np.ndarray, fit: LineFit) -> np.ndarray:
+def widening_for_noise(noise: Noise, block: Block, fit: LineFit) -> np.ndarray:
     """Return the widening that mimics the best weight, I′/σ², where an emission line is noisier than its continuum."""
+    if not (fit.amplitude > 0).any():
+        return np.ones_like(fit.amplitude)
+    contrast = noise.contrast(block, fit.continuum + fit.amplitude, fit.continuum)
     return np.exp(_NOISE_POWER * np.log(np.fmax(np.fmin(contrast, _CONTRAST) * (fit.amplitude > 0), 1)))
 
 

@@ -26,7 +26,7 @@ def _sharpness(source: Source, noisy: Noisy, given: Any, room: Any, found: Any, 
             load(source, group, channel, tile)
             peak = place = rest = zeros(tile)
             for i in range(2, n - 2):
-                fetch(source, group, channel, i - 2, n - 4)
+                fetch(source, group, channel, i - 2)
                 size = (
                     tile[i] - (tile[i - 1] + tile[i + 1]) * (2 / 3) + (tile[i - 2] + tile[i + 2]) * (1 / 6)
                 ) * scope[0, i]
