@@ -417,12 +417,22 @@ def axis_names(axes: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(_SPELLINGS.get(name, name) for name in names)
 
 
+def default_axes(count: int) -> tuple[str, ...]:
+    """Name this many axes of maps."""
+    return (*(f"axis{i}" for i in range(count - 3)), *_MAP_AXES[max(3 - count, 0) :])
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    """Tell whether samples rise or fall throughout."""
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def _checked_axes(axes: Sequence[str] | None, dimensions: int) -> tuple[str, ...]:
     if dimensions < 2:
         raise InputError("data needs a Stokes axis and a wavelength axis, but it has fewer than two dimensions.")
     if axes is None:
-        leading = (*(f"axis{i}" for i in range(dimensions - 5)), *_MAP_AXES)
-        return (*leading[len(leading) + 2 - dimensions :], "stokes", "wavelength")
+        return (*default_axes(dimensions - 2), "stokes", "wavelength")
     names = axis_names(axes)
     if len(names) != dimensions or len(set(names)) != dimensions or not {"stokes", "wavelength"} <= set(names):
         raise InputError(
@@ -449,11 +459,10 @@ def _checked_wavelength(wavelength: u.Quantity, size: int) -> u.Quantity:
     values = strip("wavelength", wavelength, unit if unit.is_equivalent((u.nm, u.km / u.s)) else u.nm)
     if values.shape != (size,):
         raise InputError(f"wavelength has shape {values.shape}, but that axis of the data has {size} samples.")
-    steps = np.diff(values)
     if np.unique(values).size < size:
         repeated = np.sort(values)[np.argmin(np.diff(np.sort(values)))]
         raise InputError(f"The wavelength {repeated:.8g} {unit} is repeated: average or drop the repeated samples.")
-    if not ((steps > 0).all() or (steps < 0).all()):
+    if not is_monotonic(values):
         raise InputError(
             "The wavelengths neither rise nor fall throughout. If orders overlap, keep the one that holds the line; "
             "otherwise sort them, and the data with them."

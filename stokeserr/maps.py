@@ -14,10 +14,11 @@ from astropy.io import fits
 from astropy.table import QTable, Table
 from astropy.wcs import WCS, FITSFixedWarning
 
+from stokeserr.cube import default_axes
 from stokeserr.errors import InputError, check_choice, import_extra
 from stokeserr.field.quality import Quality, summarize
 from stokeserr.physics.units import unit_text
-from stokeserr.text import original_text
+from stokeserr.text import original_text, to_digits
 from stokeserr.times import as_time, recorded_mjd
 
 if TYPE_CHECKING:
@@ -171,8 +172,7 @@ class FieldMaps:
             if name in one
         }
         if "B_PERP" in one and one["B_PERP_LO"] == 0:
-            limit = one["B_PERP_HI"]
-            rows["B_PERP"] = f"< {float(f'{limit:.2g}'):g} G ({self.header['CONFLEVL']:.1%} upper limit)"
+            rows["B_PERP"] = f"< {to_digits(one['B_PERP_HI'])} G ({self.header['CONFLEVL']:.1%} upper limit)"
         elif one["QUALITY"] & Quality.LINEAR_UNDETECTED:
             rows["B_PERP"] += " (not detected)"
         rows |= {name: f"{value:.2g}" for name, value in one.items() if name.startswith(("FAP", "CHI2"))}
@@ -393,11 +393,7 @@ def axes_of(field: FieldMaps) -> tuple[str, ...]:
     """Name the axes of the maps. Those of earlier releases did not record them."""
     count = len(field.shape)
     names = tuple(filter(None, field.header.get("MAPAXES", "").split(",")))
-    return (
-        names
-        if len(names) == count
-        else (*(f"axis{i}" for i in range(count - 3)), *("time", "y", "x")[max(3 - count, 0) :])
-    )
+    return names if len(names) == count else default_axes(count)
 
 
 def _quantiles(values: np.ndarray, *levels: float) -> list[str]:
@@ -424,5 +420,5 @@ def measured(value: float, error: float, own: float | None, unit: str) -> str:
         return f"{round(number, digits):.{max(digits, 0)}f}"
 
     # An error that would round to nothing keeps its first digit.
-    noise, rest = (f"{float(f'{e:.1g}'):g}" if 0 < e < 0.5 * 10.0**-digits else rounded(e) for e in (error, own or 0))
+    noise, rest = (to_digits(e, 1) if 0 < e < 0.5 * 10.0**-digits else rounded(e) for e in (error, own or 0))
     return f"{rounded(value)} ± {noise} {unit}" + f" (noise) ± {rest} {unit} (method)" * (own is not None)

@@ -1,6 +1,11 @@
-"""Users' text in a FITS header, which takes only printable ASCII."""
+"""Numbers as text, and users' text in a FITS header, which takes only printable ASCII."""
 
 import re
+
+
+def to_digits(number: float, digits: int = 2) -> str:
+    """Round a number to some significant digits, and write it as 120 rather than 1.2e+02."""
+    return f"{float(f'{number:.{digits}g}'):g}"
 
 
 def header_text(text: object) -> str:

@@ -92,7 +92,9 @@ def test_a_released_command_takes_the_released_options(command):
     now = {flag: each for each in NOW["commands"][command] for flag in each["flags"]}
     for then in RELEASED["commands"][command]:
         for each in map(now.__getitem__, then["flags"]):
-            assert (each["values"], each["default"]) == (then["values"], then["default"])
+            assert each["values"] == then["values"]
+            # Releases of click differ in whether a flag that is off has a default.
+            assert each["default"] == then["default"] or not (each["values"] or each["default"] or then["default"])
             assert set(each["choices"]) >= set(then["choices"]) or not each["choices"]
             assert each["required"] <= then["required"]
             assert each["multiple"] >= then["multiple"]

@@ -8,6 +8,7 @@ import click
 
 from stokeserr.cli.figures import check_figure
 from stokeserr.errors import InputError, MissingExtraError
+from stokeserr.text import to_digits
 
 if TYPE_CHECKING:
     from astropy.units import Quantity
@@ -71,7 +72,7 @@ def _comparison(field: "FieldMaps", truth: "dict[str, Quantity]") -> str:
             miss = np.minimum(miss, 180 - miss)
         held = (field[f"{name}_LO"] <= true) & (true <= field[f"{name}_HI"]) if f"{name}_LO" in field else miss <= sigma
         cells = (
-            "".join(f"{float(f'{np.median(each[m]):.2g}'):8g}" for each in (miss, sigma, own))
+            "".join(to_digits(np.median(each[m])).rjust(8) for each in (miss, sigma, own))
             + f"{held[m].mean():10.0%}   "
             for m in (weak, ~weak)
         )

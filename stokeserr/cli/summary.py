@@ -3,6 +3,8 @@
 import json
 from typing import TYPE_CHECKING
 
+from stokeserr.text import original_text, to_digits
+
 if TYPE_CHECKING:
     from stokeserr.maps import FieldMaps
 
@@ -13,7 +15,6 @@ def describe_maps(path: str) -> dict[str, str]:
     """Return how the maps were made, and what they hold."""
     from stokeserr.maps import FieldMaps, axes_of, line_names
     from stokeserr.settings import OPTIONS
-    from stokeserr.text import original_text
 
     field = FieldMaps.read(path)
     header, recorded = field.header, json.loads(field.header.get("PRPARA1", "{}"))
@@ -62,7 +63,7 @@ def _spread(field: "FieldMaps", name: str) -> str:
         measured(values[at].item(), whole[at].item(), None, "").split()[0] for at in (values.argmin(), values.argmax())
     )
     usual = (
-        f"{float(f'{np.median(error):.2g}'):g} {unit} ({kind})"
+        f"{to_digits(np.median(error))} {unit} ({kind})"
         for error, kind in zip(errors, ("noise", "method"), strict=False)
     )
     return f"{low} to {high} {unit}; median error {', '.join(usual)}"

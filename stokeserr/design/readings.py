@@ -14,7 +14,6 @@ from stokeserr.design.expected import Expected
 from stokeserr.design.setups import Setup
 from stokeserr.errors import ValidityWarning
 from stokeserr.field import rice, vector
-from stokeserr.field.systematic import OWN
 from stokeserr.inversion import invert
 from stokeserr.methods import WEAK_FIELD
 from stokeserr.methods.propagation import divide, weighted_sums
@@ -62,7 +61,7 @@ def plain_moments(setup: Setup, spectrum: Expected, stokes: np.ndarray, read_noi
 def described(values: np.ndarray, errors: np.ndarray) -> Maps:
     """Return the maps that `invert` makes from these LINEAR ones, of shape (3, pixels), and their errors."""
     zeros = np.zeros(values.shape[1])
-    linear = dict.fromkeys((*OWN, "CORR_LQ", "CORR_LU", "CORR_QU"), zeros) | {"QUALITY": zeros.astype(np.int16)}
+    linear = dict.fromkeys(vector.HIDDEN, zeros) | {"QUALITY": zeros.astype(np.int16)}
     for name, value, error in zip(LINEAR, values, errors, strict=True):
         linear |= {name: value, f"{name}_ERR": error + zeros}
     return vector.describe(linear, rice.ONE_SIGMA)

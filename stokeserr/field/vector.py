@@ -7,7 +7,9 @@ from scipy.special import ndtri
 
 from stokeserr.field import rice
 from stokeserr.field.quality import Quality
-from stokeserr.field.systematic import systematic
+from stokeserr.field.systematic import OWN, systematic
+
+HIDDEN = (*OWN, "CORR_LQ", "CORR_LU", "CORR_QU")  #: The linear maps that `describe` uses up.
 
 _DEGREES = 180 / np.pi
 _DETECTED = 3.44  # noise alone makes a longer vector as often as it passes 3σ in one dimension
@@ -25,7 +27,7 @@ class _Field(NamedTuple):
 
 def describe(linear: dict[str, np.ndarray], confidence: float) -> dict[str, np.ndarray]:
     """Return all the maps that follow from the linear ones."""
-    maps = {name: values for name, values in linear.items() if not name.startswith(("CORR_", "OWN_"))}
+    maps = {name: values for name, values in linear.items() if name not in HIDDEN}
     los, los_error = linear["B_LOS"], linear["B_LOS_ERR"]
     faint = np.abs(los) <= 3 * los_error
     maps["QUALITY"] = linear["QUALITY"] | faint * np.int16(Quality.V_UNDETECTED)

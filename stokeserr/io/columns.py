@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from stokeserr.cube import StokesCube, with_nulls
+from stokeserr.cube import StokesCube, is_monotonic, with_nulls
 from stokeserr.errors import InputError, spell
 from stokeserr.io.fits.wavelengths import Samples, given_samples, spectral_unit, stated_medium, unit_in
 from stokeserr.io.inference import settle
-from stokeserr.io.orders import is_monotonic, usable_samples
+from stokeserr.io.orders import usable_samples
 from stokeserr.io.rows import numbers_in
 from stokeserr.io.table import Table
 from stokeserr.physics.lines import SpectralLine

@@ -20,12 +20,6 @@ _CORE = 0.2  # the share of that room which most lines fill
 _RARE = 0.1  # the share of samples that may be dropped as repeats
 
 
-def is_monotonic(wavelength: u.Quantity) -> bool:
-    """Tell whether the samples rise or fall throughout."""
-    steps = np.diff(wavelength.value)
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
 def usable_samples(
     path: Path,
     wavelength: u.Quantity,

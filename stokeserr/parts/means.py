@@ -10,7 +10,6 @@ import numpy as np
 from stokeserr.errors import InputError, ValidityWarning, spell
 from stokeserr.field import vector
 from stokeserr.field.quality import Quality
-from stokeserr.field.systematic import OWN
 from stokeserr.io.fits.coordinates import select_axes
 from stokeserr.maps import FieldMaps, axes_of
 from stokeserr.operators import Measurement
@@ -66,7 +65,7 @@ def mean(field: FieldMaps, where: Any) -> FieldMaps:
     flags = sum(flag.value * (region.mean(field.flagged(flag), region.used) > _COMMON) for flag in bits)
     flags |= region.missing * Quality.SAMPLES_MISSING.value
     linear["QUALITY"] = np.where(region.used.any(axis=region.axes), flags, Quality.NO_DATA.value).astype(np.int16)
-    linear |= dict.fromkeys((*OWN, "CORR_LQ", "CORR_LU", "CORR_QU"), np.zeros_like(linear["B_LOS"]))
+    linear |= dict.fromkeys(vector.HIDDEN, np.zeros_like(linear["B_LOS"]))
     averaged = {
         name: region.mean(field.arrays[name], region.having(name))
         for name in ("INTENSITY", "B_LOS_SYS", "AZIMUTH_SYS")

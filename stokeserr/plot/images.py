@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter
 from stokeserr.field.quality import Quality
 from stokeserr.maps import FieldMaps
 from stokeserr.plot import style
+from stokeserr.text import to_digits
 
 _GREY, _EMPTY = "#c8c8c8", "#404040"
 _AREA, _MARGINS = 5.5, (1.0, 0.5)  # of a panel in square inches, and the width and height of its labels
@@ -56,7 +57,7 @@ def draw_images(field: FieldMaps, names: list[str], axes: list[str]) -> Figure:
     if any(np.isnan(field.arrays[name]).any() for name in names):
         keys.append(Patch(color=_EMPTY, label="no value"))
     if marked and reasons:
-        share = f"{float(f'{100 * doubtful.mean():.2g}'):g} % of pixels"
+        share = f"{to_digits(100 * doubtful.mean())} % of pixels"
         keys.append(Patch(edgecolor="black", facecolor="none", label=f"patches of {reasons} (in all, {share})"))
     style.add_legend(figure, keys)
     return figure

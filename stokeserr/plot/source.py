@@ -19,11 +19,10 @@ from stokeserr.io.fits.times import DAY, as_date, moment
 from stokeserr.maps import FieldMaps, axes_of
 from stokeserr.parsing import parse_window
 from stokeserr.physics.lines import SpectralLine, known_lines
-from stokeserr.physics.zeeman import LIGHT_SPEED
 from stokeserr.plot.models import recorded_lines
 from stokeserr.settings import Settings
 from stokeserr.spectra.grid import FEWEST_SAMPLES
-from stokeserr.survey.axis import offsets_of
+from stokeserr.survey.axis import ends_of, offsets_of
 
 log = logging.getLogger(__name__)
 
@@ -144,9 +143,8 @@ def excluded(field: FieldMaps, x: np.ndarray) -> np.ndarray:
     """Tell which offsets from the line the user left out."""
     rest, found = field.header["LINEWAVE"], np.zeros(x.shape, bool)
     for span in map(parse_window, _options(field).get("exclude", ())):
-        ends = span.to_value(u.nm, [(u.km / u.s, u.nm, lambda speed: speed * rest / LIGHT_SPEED)])
-        ends = ends - rest * (ends.max() > rest / 2)
-        found |= (x >= ends.min()) & (x <= ends.max())
+        low, high = ends_of(span, rest, 0.0)
+        found |= (x >= low) & (x <= high)
     return found
 
 

@@ -131,3 +131,13 @@ def test_a_lone_hole_in_i_does_not_move_the_line(per_width):
     field = invert(as_cube(data, x), LINE, **photon())
     assert np.abs((field.v_los - whole.v_los) / field.v_los_err).max() < 5
     assert np.abs((field.b_los.value - 80) / field.b_los_err.value).max() < 4.5
+
+
+@pytest.mark.parametrize(("step", "metres_a_second"), [(0.00215, 20), (0.004, 100)])
+def test_how_far_a_hole_in_a_saturated_core_moves_the_line(step, metres_a_second):
+    x, rng = np.arange(-0.04, 0.0401, step), np.random.default_rng(0)
+    data = milne_eddington(np.full(3000, 200), 60, x, velocity=rng.normal(size=3000) * u.km / u.s, opacity=10)
+    whole = invert(as_cube(data, x), LINE, **photon())
+    data[np.arange(1000), 0, len(x) // 2 + rng.integers(-3, 4, 1000)] = np.nan
+    moved = (invert(as_cube(data, x), LINE, **photon()).v_los - whole.v_los)[:1000]
+    assert np.sqrt(np.mean(moved.to_value("m/s") ** 2)) < metres_a_second

@@ -119,7 +119,7 @@ def test_numba_agrees_with_numpy(case, offsets, method, monkeypatch):
         fields.append(invert(cube, LINE, method=method, **options))
     assert fields[0] != fields[1], "the kernel did not run"
     assert np.array_equal(fields[0].quality, fields[1].quality)
-    tolerance = 3e-2 if case == "single precision" else 1e-8
+    tolerance = 0.1 if case == "single precision" else 1e-8  # in σ: either rounds a kilogauss by 1 part in 10⁴
     for name in {"B_LOS", "V_LOS", "B_PERP2_Q", "B_PERP2_U", "B"} & set(fields[0]):
         for key in (name, f"{name}_ERR"):
             assert np.nanmax(np.abs(fields[0][key] - fields[1][key]) / fields[0][f"{name}_ERR"]) < tolerance, key

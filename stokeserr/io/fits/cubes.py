@@ -11,7 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from stokeserr.cube import StokesCube, axis_names, with_nulls
+from stokeserr.cube import StokesCube, axis_names, is_monotonic, with_nulls
 from stokeserr.errors import InputError, spell
 from stokeserr.io import inference, orders
 from stokeserr.io.fits import images
@@ -52,7 +52,7 @@ def from_image(
     listed = extension_samples(image.hdus) if wavelengths is None else given_samples(wavelengths)
     names = _inferred_axes(image, listed, stokes, notes) if axes is None else _given_axes(axes, image)
     spectral = _spectral_axis(image, names, listed, wavelength_unit, line, given=wavelengths is not None)
-    if not orders.is_monotonic(spectral.wavelength):
+    if not is_monotonic(spectral.wavelength):
         image, spectral = _in_order(image, names, spectral, line)
     at = names.index("stokes")
     order = stokes or image.stokes or stated_stokes(image.header, len(shape) - at, shape[at])

@@ -9,7 +9,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
-_DESCRIPTORS = Path("/proc/self/fd")
+from stokeserr.io.writing.atomic import DESCRIPTORS
+
 _UNPACKING = threading.RLock()
 
 
@@ -22,7 +23,7 @@ class Scratch(os.PathLike):
         self._lent: tuple[Path, tuple[int, ...]] | None = None  # where another process holds it, and what it is
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._path is None or self._path.parent != _DESCRIPTORS:
+        if self._path is None or self._path.parent != DESCRIPTORS:
             return vars(self)
         place = Path("/proc", str(os.getpid()), "fd", self._path.name)
         return vars(self) | {"_path": None, "_lent": (place, _identity(self._path))}
@@ -57,7 +58,7 @@ class Scratch(os.PathLike):
 
     def _hold(self, file: IO[bytes], stack: ExitStack) -> Path:
         weakref.finalize(self, stack.pop_all().close)
-        return _DESCRIPTORS / str(file.fileno())
+        return DESCRIPTORS / str(file.fileno())
 
     def _named(self) -> Path:
         with tempfile.NamedTemporaryFile(prefix="stokeserr-", delete=False) as file:
@@ -73,7 +74,7 @@ class Scratch(os.PathLike):
 
 def _can_hold(file: IO[bytes]) -> bool:
     """Tell whether an open file can be opened again without a name, and there are descriptors to spare for it."""
-    return os.access(_DESCRIPTORS / str(file.fileno()), os.R_OK) and file.fileno() < 0.75 * os.sysconf("SC_OPEN_MAX")
+    return os.access(DESCRIPTORS / str(file.fileno()), os.R_OK) and file.fileno() < 0.75 * os.sysconf("SC_OPEN_MAX")
 
 
 def _identity(file: Path | int) -> tuple[int, ...]:

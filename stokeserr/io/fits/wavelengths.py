@@ -8,10 +8,10 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from stokeserr.cube import is_monotonic
 from stokeserr.errors import InputError, UnitError, spell
 from stokeserr.io.fits.hdus import HDU, is_fits, open_fits
 from stokeserr.io.fits.headers import parse_unit, word
-from stokeserr.io.orders import is_monotonic
 from stokeserr.io.rows import read_rows
 from stokeserr.io.table import read_table
 from stokeserr.physics.lines import SpectralLine, as_line, known_lines
@@ -168,7 +168,7 @@ def _wrapped_samples(path: Path) -> Samples | None:
     values = np.array([value for row in rows for value in row])
     if len(rows) < 2 or len(rows[0]) < 2 or {len(row) for row in rows[:-1]} != {len(rows[0])}:
         return None
-    if not np.isfinite(values).all() or not is_monotonic(values * u.one):
+    if not np.isfinite(values).all() or not is_monotonic(values):
         return None
     label, note = " ".join(titles[-2:]), f"Read the wavelengths in {path} across its lines, {len(rows[0])} to each."
     return Samples(values, unit_in(label) or "", str(path), stated_medium(label), [note])

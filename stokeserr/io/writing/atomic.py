@@ -1,4 +1,4 @@
-"""What every writer needs: files that appear whole or not at all, and text that a FITS header can hold."""
+"""Files that appear whole or not at all."""
 
 import os
 import uuid
@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from stokeserr.errors import ExistingFileError, InputError, spell
 
-_DESCRIPTORS = Path("/proc/self/fd")
+DESCRIPTORS = Path("/proc/self/fd")  #: Where Linux shows open files, even those without a name.
 
 
 def check_output(path: str | os.PathLike, overwrite: bool, inputs: Iterable[str | os.PathLike] = ()) -> None:
@@ -61,11 +61,11 @@ def atomic_file(path: str | os.PathLike, overwrite: bool) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
                 # Python follows the link to the descriptor only if it is given a folder's descriptor too.
-                os.link(_DESCRIPTORS / str(file.fileno()), temporary, src_dir_fd=file.fileno())
+                os.link(DESCRIPTORS / str(file.fileno()), temporary, src_dir_fd=file.fileno())
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
-    if not hasattr(os, "O_TMPFILE") or not _DESCRIPTORS.is_dir():
+    if not hasattr(os, "O_TMPFILE") or not DESCRIPTORS.is_dir():
         return None
     try:
         return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "rb+")

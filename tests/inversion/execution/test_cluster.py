@@ -96,6 +96,7 @@ def test_inverting_inside_tasks_that_fill_the_cluster(client, cube, reference, a
         agree(FieldMaps(future.result(timeout=60), reference.header, reference.coordinates), reference)
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 @pytest.mark.parametrize("choice", ["synchronous", "threads", "an executor", "processes", "a client"])
 def test_the_scheduler_that_the_user_chose_does_the_work(client, cube, reference, agree, tmp_path, choice):
     def signed(chunk):

@@ -62,7 +62,7 @@ def test_a_copy_shares_the_file_while_it_lasts_and_never_takes_another_for_it(fo
 def test_more_files_than_a_process_may_hold_open(folder):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    most = len(list(scratch._DESCRIPTORS.iterdir())) + 50
+    most = len(list(scratch.DESCRIPTORS.iterdir())) + 50
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, limits[1]))
     try:
         files = [Scratch(Fill(b"%d" % number)) for number in range(most)]
