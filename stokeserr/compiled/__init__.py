@@ -1,10 +1,13 @@
 """The choice between numba's hot loops and their NumPy reference."""
 
 import hashlib
+import logging
 import os
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+
+log = logging.getLogger(__name__)
 
 _LARGE = 1_000_000  # samples, which repay the half second that numba takes to load
 
@@ -28,5 +31,7 @@ def worthwhile(samples: float) -> bool:
 def _installed() -> bool:
     try:
         return not import_module("numba").config.DISABLE_JIT and bool(import_module(f"{__name__}.lanes"))
-    except (ImportError, OSError):  # the second if its libraries do not load
+    except Exception as error:  # its libraries may not load, and a new release may lack what the lanes are built on
+        if getattr(error, "name", None) != "numba":
+            log.warning("numba cannot be used (%s), so NumPy does the work, more slowly.", error)
         return False

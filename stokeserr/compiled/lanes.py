@@ -24,7 +24,8 @@ from stokeserr.compiled.caching import OPTIONS
 from stokeserr.compiled.caching import compiled as compiled
 
 # Two registers of single precision: more would leave too few for the sums, and fewer would wait on each other.
-LANES = 32 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 16
+# These are the features that numba's cache goes by, so a kernel is never loaded for another number of lanes.
+LANES = 32 if "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES) else 16
 _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
 inlined = njit(**_INLINED)
 

@@ -1,8 +1,10 @@
 """One method on one set of samples: those of a line, or of all the lines that are fitted together."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -78,14 +80,14 @@ class Band:
             excluded = np.setdiff1d(np.arange(*whole.samples[order][[0, -1]]), whole.samples)
             places = np.interp(excluded, whole.samples[order], self.setup.grid.x[order])
             self.setup = replace(self.setup, lost=float(self.setup.grid.share_at(places).sum()))
-        if method.prepare:
-            sample = whole.scaled(self.used, noise.tabulated)
-            self.setup = method.prepare(self.setup, Block.of(sample.astype(dtype)), found.notes)
+        if prepare := method.prepare:
+            sample = Block.of(whole.scaled(self.used, noise.tabulated).astype(dtype))
+            self.setup = self._guarded(lambda setup: prepare(setup, sample, found.notes))
 
     def linear(self, cube: StokesCube, pieces: Sequence[Sequence[np.ndarray]]) -> Maps:
         """Return the maps that are linear in the data, from the pieces that were read of a cube and of its nulls."""
         blocks = [self._block(cube, piece) for piece in pieces]
-        maps, per_nm = linear_maps(self.method, self.setup, blocks[0]), LIGHT_SPEED / self.rest
+        maps, per_nm = self._maps(blocks[0]), LIGHT_SPEED / self.rest
         maps["V_LOS"] = maps.pop("CENTRE") * (self.setup.step * per_nm) + self.origin * per_nm
         maps["V_LOS_ERR"] = maps.pop("CENTRE_ERR") * (self.setup.step * per_nm)
         maps["INTENSITY"] = np.where(
@@ -95,6 +97,27 @@ class Band:
             maps["QUALITY"] |= self.no_transverse.value
             maps = {name: np.full_like(maps["B_LOS"], np.nan) for name in TRANSVERSE} | maps
         return maps | self._stellar(blocks) if cube.nulls else maps
+
+    def _maps(self, block: Block) -> Maps:
+        return self._guarded(lambda setup: linear_maps(self.method, setup, block))
+
+    def _guarded(self, work: Callable[[Setup], Any]) -> Any:
+        """Hand the work to NumPy if numba fails. A new release of it may break a kernel, or a worker may lack it."""
+        if not (setup := self.setup).compiled:
+            return work(setup)
+        try:
+            return work(setup)
+        except Exception as error:
+            cause = type(error).__name__
+        self.setup = replace(setup, compiled=False)
+        result = work(self.setup)  # a fault that is not numba's is raised here
+        warnings.warn(
+            f"numba failed ({cause}), so NumPy does the work, more slowly. Install another release of numba, or set "
+            "STOKESERR_NUMBA=0.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return result
 
     def _block(self, cube: StokesCube, pieces: Sequence[np.ndarray]) -> Block:
         """Return the window of the spectra that were read, and of any errors, with NaN for padding."""
@@ -122,7 +145,7 @@ class Band:
             errors = np.sqrt(self.setup.noise.variance(block.spectra, channel))
             maps[f"FAP{suffix}"] = false_alarm_probability(block.spectra[channel].T, errors.T)
             if number:
-                null = linear_maps(self.method, self.setup, block)
+                null = self._maps(block)
                 maps[f"B{suffix}"], maps[f"B{suffix}_ERR"] = null["B_LOS"], null["B_LOS_ERR"]
         return maps
 

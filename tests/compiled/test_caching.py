@@ -86,3 +86,15 @@ def test_a_full_disk(package):
 
 def test_numpy_does_the_work_if_compiling_is_switched_off(package):
     assert run(package, NUMBA_DISABLE_JIT="1", STOKESERR_NUMBA="1") == ("2 function", "")
+
+
+def test_a_cache_for_any_processor_does_not_depend_on_this_one(package):
+    lanes = "from stokeserr.compiled.lanes import LANES; print(LANES)"
+    assert run(package, meanwhile=lanes, NUMBA_CPU_NAME="generic")[0] == "16\n2 CPUDispatcher"
+
+
+def test_numpy_does_the_work_if_numba_is_absent_or_has_changed(package):
+    assert run(package, meanwhile="import sys; sys.modules['numba'] = None") == ("2 function", "")
+    result, said = run(package, meanwhile="import numba.core.caching; del numba.core.caching.FunctionCache")
+    assert result == "2 function"
+    assert "numba cannot be used" in said

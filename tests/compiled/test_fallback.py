@@ -1,0 +1,39 @@
+"""A numba that cannot compile the kernels, or a worker that lacks it, costs time and nothing else."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from stokeserr import invert
+from tests.spectra import HINODE, LINE, as_cube, milne_eddington, noisy
+
+numba = pytest.importorskip("numba")
+
+CUBE = as_cube(noisy(milne_eddington(np.linspace(0, 1500, 40), 60)), HINODE)
+
+
+def refuse(*_):
+    raise numba.TypingError("No implementation")
+
+
+@pytest.mark.parametrize("method", ["matched", "derivative", "milne-eddington"])
+@pytest.mark.parametrize("fault", ["TypingError", "ModuleNotFoundError"])
+def test_numpy_takes_over(method, fault, monkeypatch):
+    monkeypatch.setenv("STOKESERR_NUMBA", "0")
+    expected = invert(CUBE, LINE, method=method)
+    monkeypatch.setenv("STOKESERR_NUMBA", "1")
+    if fault == "TypingError":
+        monkeypatch.setattr("stokeserr.methods.matched.kernel._iterate", refuse)
+    else:
+        monkeypatch.setitem(sys.modules, "stokeserr.methods.matched.kernel", None)
+    with pytest.warns(RuntimeWarning, match=rf"numba failed \({fault}\), so NumPy") as said:
+        assert invert(CUBE, LINE, method=method) == expected
+    assert len(said) == 1
+
+
+def test_a_fault_that_is_not_numbas_is_raised(monkeypatch):
+    monkeypatch.setenv("STOKESERR_NUMBA", "1")
+    monkeypatch.setattr("stokeserr.inversion.band.linear_maps", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        invert(CUBE, LINE)
