@@ -1,5 +1,6 @@
 """What the fit starts from: the weights, the priors, and a first guess from the weak-field result."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def pose(setup: Setup, block: Block) -> tuple[Problem, np.ndarray, looking.Look]
     """Return the problem, the first guess, and the weak-field look that it comes from."""
     found: Findings = setup.findings
     part = Block.of(interpolated(block.spectra[:, setup.first]))
-    look = looking.look(found.first, part)
+    look = looking.look(replace(found.first, compiled=setup.compiled), part)
     prior = priors(setup)
     start = np.repeat(prior[0], len(block), axis=1)
     start[WIDTH:DEPTH] = found.shape[:3, None]
