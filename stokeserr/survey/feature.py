@@ -22,6 +22,7 @@ class Feature(NamedTuple):
     width: float
     amplitude: float
     reach: float = 0.0  #: How far from the centre the most strongly split pixels are polarized.
+    split: bool = False  #: Whether that polarization rivals the line, so that `width` may be mostly the splitting.
 
 
 def mean_profile(intensity: np.ndarray) -> np.ndarray:

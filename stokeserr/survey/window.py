@@ -9,6 +9,7 @@ _BEYOND, _SHORT_OF = 2.8, 1.4  # of the polarization's reach: the half-width wan
 _BRIGHTEST, _UMBRA = 200, 30  # one pixel in this many sets the polarization's reach, and shows the umbra's blends
 _FRACTION, _PROMINENT = 0.1, 8  # a neighbour, or polarization, counts from a tenth of the line's, and from 8σ
 _OUTSIDE, _GONE = 2.5, 3.5  # widths at which a Gaussian is down to 2e-3, and to 5e-6
+_SPLIT = 0.3  # of the line's depth: the polarization of a splitting of a third of its width
 _BLENDED = 0.2  # of the line's depth: more than flows make a mean profile lopsided
 
 
@@ -35,6 +36,8 @@ def find_window(
     power = np.einsum("cip,cip->ip", *[spectra[1:, own]] * 2) / brightness**2
     envelope = np.sort(power, axis=1)[:, pixels - 1 - (pixels > 4) - pixels // _BRIGHTEST]
     line = _with_polarization(x[own], envelope, line, splitting)
+    depth = line.amplitude / np.abs(profile).mean()
+    line = line._replace(split=bool(line.reach and envelope.max() > (_SPLIT * depth) ** 2))
     if given or own.sum() <= FILTERGRAPH:
         return low, high, line
 
@@ -102,7 +105,8 @@ def ends(x: np.ndarray, profile: np.ndarray, error: float, line: Feature, tolera
     """
     Find the samples at each end that can be averaged while changing the line's area by less than `tolerance`.
 
-    `error` is that of the mean profile, as far as it is known. Far from the line, at least `least` are taken.
+    `error` is that of the mean profile, as far as it is known. Far from the line, at least `least` are taken. A
+    split line ends with its polarization, well inside the Gaussian that spans it.
     """
     noise = 3 * max(roughness(profile), error)
     allowed = tolerance * abs(line.amplitude) * line.width * np.sqrt(np.pi) / (x[-1] - x[0]) + noise
@@ -112,7 +116,7 @@ def ends(x: np.ndarray, profile: np.ndarray, error: float, line: Feature, tolera
         inward, distance = profile[::side], np.abs(x[::side] - line.centre) / line.width
         level = np.abs(np.cumsum(inward[: counts.size]) / counts - inward[0]) <= allowed
         outside = distance[: counts.size] > max(2, 1.6 * line.reach / line.width)
-        far = distance[: min(least, len(x) // 6)] > _OUTSIDE
+        far = distance[: min(least, len(x) // 6)] > min(_OUTSIDE, line.reach / line.width if line.split else np.inf)
         flat.append(int(max(np.logical_and.accumulate(level & outside).sum(), far.sum(), 1)))
         # On a coarse grid one sample may be all the continuum there is; it shows by how fast the line dies away.
         last, before = np.abs(np.diff(inward[:3]))

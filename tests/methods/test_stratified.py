@@ -144,6 +144,20 @@ def test_the_hinode_sunspot(observed, line):
         np.testing.assert_allclose(alone[np.abs(together) > 500], together[np.abs(together) > 500], rtol=0.08)
 
 
+@pytest.mark.parametrize("rows", [slice(140, 180), slice(150, 165), slice(120, 200)])
+@pytest.mark.parametrize("window", [None, [630.215, 630.285] * u.nm])
+def test_an_umbra_that_is_cut_out_of_its_map(observed, rows, window):
+    cube, peer = (
+        StokesCube.read(sorted(observed.glob("hinode_slits/*.fits"))),
+        np.load(observed / "hinode_slits/pymilne.npz"),
+    )
+    field = invert(cube.select(y=rows), "Fe I 630.25", window=window)
+    there = np.isfinite(field.b)
+    assert field.flagged("POOR_FIT")[there].mean() < 0.05
+    assert missed(field, {name: peer[name][rows] for name in peer})[there].mean() < 0.1
+    assert np.abs(field.b.value / peer["b"][rows] - 1)[there].max() < 0.5
+
+
 @pytest.mark.parametrize(("name", "field", "error"), [("hd46328_test_2", -116.2, 4.7), ("SampleLSD", 94.18, 6.25)])
 def test_a_stars_window_and_continuum_are_found(observed, name, field, error):
     maps = invert(StokesCube.read(observed / f"lsd/{name}.lsd"), SpectralLine(500 * u.nm, 1.2), method="moments")
