@@ -175,6 +175,8 @@ class FieldMaps:
             rows["B_PERP"] = f"< {to_digits(one['B_PERP_HI'])} G ({self.header['CONFLEVL']:.1%} upper limit)"
         elif one["QUALITY"] & Quality.LINEAR_UNDETECTED:
             rows["B_PERP"] += " (not detected)"
+        if one["QUALITY"] & Quality.LINEAR_UNDETECTED:
+            rows |= {name: f"{rows[name]} (B_PERP not detected)" for name in ("B", "INCLINATION", "AZIMUTH")}
         rows |= {name: f"{value:.2g}" for name, value in one.items() if name.startswith(("FAP", "CHI2"))}
         rows["QUALITY"] = Quality(one["QUALITY"]).name or "no flags"
         return "\n".join(f"{name:<13}{text}" for name, text in rows.items() if not name.startswith("B_PERP2"))

@@ -53,8 +53,9 @@ def demo(output: Path) -> None:
     for each in (field, FieldMaps.read(fit_path)):
         click.echo(_comparison(each, truth))
     click.echo(
-        "Miss, noise and method are medians; the last two are the _ERR and _SYS maps. Where a model holds, 68 %"
-        "\nof the pixels are within the noise, but for angles where nothing is detected. On real lines, add both."
+        "Miss is the median distance from the truth; noise and method are the medians of the _ERR and _SYS maps."
+        "\nWithin is the share of pixels that miss by less than the noise: 68 % where a model holds, but for angles"
+        "\nwhere nothing is detected. On real lines, add the two errors in quadrature."
     )
     click.echo(f"\nFiles: {', '.join(map(str, written))}")
 
@@ -63,7 +64,7 @@ def _comparison(field: "FieldMaps", truth: "dict[str, Quantity]") -> str:
     import numpy as np
 
     weak = truth["B"].value < 100
-    titles = f"{'miss':>8}{'noise':>8}{'method':>8}{'in noise':>10}   "
+    titles = f"{'miss':>8}{'noise':>8}{'method':>8}{'within':>10}   "
     rows = [f"{field.header['METHOD']:<22}{'Below 100 G':<37}Above 100 G", f"{'':<18}" + titles * 2]
     for name, true in truth.items():
         miss, sigma = np.abs(field[name] - true).value, field[f"{name}_ERR"].value

@@ -44,7 +44,7 @@ def _advice(counts: np.ndarray) -> str:
     """Name the fit, if many pixels are beyond the weak-field approximation."""
     if count_flags(counts)["STRONG_FIELD"] <= _MANY * counts.sum():
         return ""
-    return f" For strong fields, use {spell('method', 'milne-eddington')}."
+    return f" For strong fields in the solar photosphere, use {spell('method', 'milne-eddington')}."
 
 
 def summarize(counts: np.ndarray) -> str:
