@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from stokeserr.cli.figures import check_figure
-from stokeserr.errors import InputError, MissingExtraError
+from stokeserr.errors import FLAGS, InputError, MissingExtraError
 from stokeserr.text import to_digits
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ def demo(output: Path) -> None:
     from stokeserr import FieldMaps, invert_file
     from stokeserr.simulation.sunspot import LINE, simulate_sunspot
 
+    FLAGS.set(("method", "instrument_fwhm"))  # so that advice is spelled as `stokeserr invert` takes it
     ends = ".fits", "_maps.fits", "_fit.fits", "_maps.png"
     cube_path, maps_path, fit_path, figure_path = (output / f"sunspot{end}" for end in ends)
     try:

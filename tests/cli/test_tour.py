@@ -30,7 +30,9 @@ def test_lines():
 
 def test_demo(tmp_path):
     pytest.importorskip("matplotlib")
-    row = next(row for row in run("demo").stdout.splitlines() if row.startswith("B_LOS")).split()
+    result = run("demo")
+    assert "--method milne-eddington" in result.stderr
+    row = next(row for row in result.stdout.splitlines() if row.startswith("B_LOS")).split()
     assert 64 <= int(row[5].rstrip("%")) <= 72
     assert {path.name for path in (tmp_path / "stokeserr-demo").iterdir()} == {
         "sunspot.fits",
