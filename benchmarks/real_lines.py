@@ -37,15 +37,23 @@ def compare(field, truth, chosen, levels=(0, 1)):
 
 
 def _synthetic(made: Profiles, method: str):
+    """Return the COLUMNS without noise, and the share missed over twenty draws of a noise of 0.001."""
     made = made.observed(*LINES[made.line][2:])
-    cube = stokeserr.StokesCube(made.stokes / made.stokes.max(), made.wavelength * u.nm)
-    field = stokeserr.invert(cube, made.line, method=method, noise=2e-6)
-    return compare(field, made._asdict(), (made.b >= 100) & (made.b <= (2000 if made.line.startswith("Fe") else 1000)))
+    clean = made.stokes / made.stokes.max()
+    noisy = np.tile(clean, (20, 1, 1))
+    noisy += np.random.default_rng(0).normal(0, 1e-3, noisy.shape)
+    rows, strongest = [], 2000 if made.line.startswith("Fe") else 1000
+    for stokes, noise in ((clean, 2e-6), (noisy, 1e-3)):
+        cube = stokeserr.StokesCube(stokes, made.wavelength * u.nm)
+        field = stokeserr.invert(cube, made.line, method=method, noise=noise)
+        truth = {name: np.resize(getattr(made, name), len(stokes)) for name in ("b", "inclination", "azimuth")}
+        rows.append(compare(field, truth, (truth["b"] >= 100) & (truth["b"] <= strongest)))
+    return [*rows[0], rows[1][-1]]
 
 
 def held_out():
     """Measure the atmosphere that nothing was tuned on."""
-    yield ["Line", "Method", *COLUMNS]
+    yield ["Line", "Method", *COLUMNS, "With noise"]
     for line in LINES:
         for method in ("matched", FIT):
             yield [line, method, *_synthetic(profiles(*HELD_OUT, line), method)]
@@ -53,7 +61,7 @@ def held_out():
 
 def other_atmospheres(folder: Path):
     """Spectra of a separate synthesis."""
-    yield ["Line", "Atmosphere", "Method", *COLUMNS]
+    yield ["Line", "Atmosphere", "Method", *COLUMNS, "With noise"]
     for line in LINES:
         for path in sorted(folder.glob(f"synthetic/*_{line.replace(' ', '').partition('.')[0]}.npz")):
             made = np.load(path)
