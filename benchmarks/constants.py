@@ -1,7 +1,9 @@
 """
 Fit every constant of ``stokeserr/methods/fitted.py``, and write it there: ``python -m benchmarks.constants``.
 
-It takes about five minutes, and uses only Milne-Eddington profiles and the `atmospheres.TUNING`.
+It takes ten to fifteen minutes, and uses only Milne-Eddington profiles and the `atmospheres.TUNING`. The search
+for the weights starts from their present values, and keeps them unless it does better: from afar, a simplex stalls
+wherever rounding errors lead it.
 """
 
 import itertools
@@ -41,6 +43,7 @@ LIMITS = {
 BLURRED = 0.19  # the same behind an instrument profile of 8 pm
 USUAL = 0.3  # a relative error of B_perp², beyond which a case counts for less
 PRECISION = 0.5  # twice the noise is as bad as errors that are a fifth larger
+GAIN = 0.01  # of the cost: less is within the rounding of the constants
 
 
 class Case:
@@ -143,7 +146,7 @@ def excess():
     return max(0, *(np.abs(c.maps()["B_PERP"] / c.perp - 1).max() - limit for c, limit in textbook().items()))
 
 
-def fit_weights(cases, strengths, start, put, penalty=float):
+def fit_weights(cases, strengths, start, put, penalty=float, bounds=None):
     """Minimise the errors, with the noise as a further cost. A few hopeless cases must not decide."""
 
     def cost(values):
@@ -151,11 +154,9 @@ def fit_weights(cases, strengths, start, put, penalty=float):
         errors, noise = misses(cases, *strengths)
         return np.log(np.mean(np.log1p((errors / USUAL) ** 2))) + PRECISION * noise + 30 * penalty()
 
-    put(
-        minimize(
-            cost, start, method="Nelder-Mead", options={"xatol": 0.01, "fatol": 1e-3, "maxfev": 40 * len(start)}
-        ).x.round(2)
-    )
+    options = {"xatol": 0.01, "fatol": 1e-3, "maxfev": 40 * len(start)}
+    found = minimize(cost, start, method="Nelder-Mead", bounds=bounds, options=options).x.round(2)
+    put(found if cost(found) < cost(start) - GAIN else start)
 
 
 def fit_law(method, kind):
@@ -195,9 +196,11 @@ def main() -> None:
     def put_flank(kind, values):
         fitted.FLANK[kind] = tuple(values.tolist())
 
-    fit_weights(resolved("ordinary", "matched"), (100, 2000), [0.9, 8, 0.8, -10, 0.25, 0.15, 0.4], put_whole, excess)
-    for kind, start in {"damped": [4, 0.8, 0.2, 0.3], "chromospheric": [1, 0.6, 0.5, 0.02]}.items():
-        fit_weights(resolved(kind, "matched"), (100, 1000), start, partial(put_flank, kind))
+    whole = np.concatenate([fitted.NARROW, fitted.WIDE, fitted.BLUR, fitted.ACROSS])
+    fit_weights(resolved("ordinary", "matched"), (100, 2000), whole, put_whole, excess)
+    positive = [(0, None)] * 4  # with a negative power, noise in Q would shrink its own error, and pass for a field
+    for kind, flank in fitted.FLANK.items():
+        fit_weights(resolved(kind, "matched"), (100, 1000), np.array(flank), partial(put_flank, kind), bounds=positive)
     for method in METHODS:
         for kind in KINDS:
             fit_law(method, kind)

@@ -108,6 +108,16 @@ def test_errors_on_the_flanks_match_the_scatter(line, compiled, monkeypatch):
         assert pull_width(field, name) == pytest.approx(1, abs=0.06), name
 
 
+@pytest.mark.parametrize("line", STRONG | IRON)
+def test_noise_does_not_pass_for_a_transverse_field(line):
+    cube = wave(line, *(STRONG | IRON)[line])
+    data = np.repeat(cube.data.value[:1] * [[1], [0], [0], [0]], 20000, 0)
+    data += np.random.default_rng(0).normal(0, 3e-3, data.shape)
+    field = invert(StokesCube(data, cube.wavelength), line, noise=3e-3)
+    assert 1 - field.flagged("LINEAR_UNDETECTED").mean() < 0.005  # 0.0027 at 3σ
+    assert np.mean(field.b_perp_lo.value > 0) < 0.34
+
+
 @pytest.mark.parametrize("b", [100, 150, 300, 600, 1000, 2000])
 def test_own_errors_with_magneto_optical_effects(b):
     wavelength, truth = 630.25 + np.arange(-19, 20) * 0.00215, transfer.random_field(b, 300)
