@@ -28,9 +28,10 @@ if TYPE_CHECKING:
 def demo(output: Path) -> None:
     """Simulate a sunspot, invert it twice, and compare with the truth."""
     from stokeserr import FieldMaps, invert_file
+    from stokeserr.settings import OPTIONS
     from stokeserr.simulation.sunspot import LINE, simulate_sunspot
 
-    FLAGS.set(("method", "instrument_fwhm"))  # so that advice is spelled as `stokeserr invert` takes it
+    FLAGS.set(OPTIONS)  # so that advice is spelled as `stokeserr invert` takes it
     ends = ".fits", "_maps.fits", "_fit.fits", "_maps.png"
     cube_path, maps_path, fit_path, figure_path = (output / f"sunspot{end}" for end in ends)
     try:
