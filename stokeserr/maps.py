@@ -1,7 +1,5 @@
 """The result of an inversion."""
 
-import html
-import itertools
 import os
 import re
 import warnings
@@ -11,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.table import QTable, Table
+from astropy.table import QTable
 from astropy.wcs import WCS, FITSFixedWarning
 
 from stokeserr.cube import default_axes
 from stokeserr.errors import InputError, check_choice, import_extra
 from stokeserr.field.quality import Quality, summarize
 from stokeserr.physics.units import unit_text
-from stokeserr.text import original_text, to_digits
+from stokeserr.text import original_text
 from stokeserr.times import as_time, recorded_mjd
 
 if TYPE_CHECKING:
@@ -30,7 +28,8 @@ if TYPE_CHECKING:
     from stokeserr.cube import StokesCube
     from stokeserr.operators import Measurement
 
-_QUANTITIES = {
+#: The unit and the meaning of each map that can have errors.
+QUANTITIES = {
     "B_LOS": ("G", "longitudinal field"),
     "B_PERP": ("G", "transverse field"),
     "B": ("G", "field strength"),
@@ -53,7 +52,7 @@ _PARTS = {
 KINDS = {
     **{
         name + end: (unit, part.format(text))
-        for name, (unit, text) in _QUANTITIES.items()
+        for name, (unit, text) in QUANTITIES.items()
         for end, part in _PARTS.items()
     },
     "INTENSITY": ("", "intensity at the ends of the window"),
@@ -165,32 +164,14 @@ class FieldMaps:
     def __str__(self) -> str:
         if np.prod(self.shape) > 1:
             return repr(self)
-        one = {name: values.item() for name, values in self.arrays.items()}
-        rows = {
-            name: measured(one[name], one[f"{name}_ERR"], one.get(f"{name}_SYS"), unit)
-            for name, (unit, _) in _QUANTITIES.items()
-            if name in one
-        }
-        if "B_PERP" in one and one["B_PERP_LO"] == 0:
-            rows["B_PERP"] = f"< {to_digits(one['B_PERP_HI'])} G ({self.header['CONFLEVL']:.1%} upper limit)"
-        elif one["QUALITY"] & Quality.LINEAR_UNDETECTED:
-            rows["B_PERP"] += " (not detected)"
-        if one["QUALITY"] & Quality.LINEAR_UNDETECTED:
-            rows |= {name: f"{rows[name]} (B_PERP not detected)" for name in ("B", "INCLINATION", "AZIMUTH")}
-        rows |= {name: f"{value:.2g}" for name, value in one.items() if name.startswith(("FAP", "CHI2"))}
-        rows["QUALITY"] = Quality(one["QUALITY"]).name or "no flags"
-        return "\n".join(f"{name:<13}{text}" for name, text in rows.items() if not name.startswith("B_PERP2"))
+        from stokeserr.display import rows_of
+
+        return "\n".join(f"{name:<13}{text}" for name, text in rows_of(self).items())
 
     def _repr_html_(self) -> str:
-        if np.prod(self.shape) == 1:
-            return f"<pre>{html.escape(f'{self!r}' + chr(10) + str(self))}</pre>"
-        table = Table(names=("map", "unit", "least", "median", "greatest", "noise", "method"), dtype=[str] * 7)
-        for name in (name for name in self if name != "QUALITY" and not re.search("_(ERR|SYS|LO|HI)$", name)):
-            columns = [_quantiles(self.arrays[name], 0, 0.5, 1)]
-            columns += [_quantiles(self.arrays.get(f"{name}_{end}", np.array([])), 0.5) for end in ("ERR", "SYS")]
-            table.add_row([name, f"{unit_of(name, self.header):unicode}", *itertools.chain(*columns)])
-        rows = "".join(table.pformat(html=True, max_lines=-1, max_width=-1))
-        return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{rows}<p>{html.escape(self.summary())}</p>"
+        from stokeserr.display import as_html
+
+        return as_html(self)
 
     def select(self, **parts: int | slice) -> "FieldMaps":
         """
@@ -398,11 +379,6 @@ def axes_of(field: FieldMaps) -> tuple[str, ...]:
     return names if len(names) == count else default_axes(count)
 
 
-def _quantiles(values: np.ndarray, *levels: float) -> list[str]:
-    finite = values[np.isfinite(values)]
-    return [f"{value:.3g}" for value in np.quantile(finite, levels)] if finite.size else [""] * len(levels)
-
-
 def unit_of(name: str, header: fits.Header) -> u.UnitBase:
     """Return a map's unit. That of the intensity is the cube's."""
     return u.Unit(header.get("INTUNIT", "") if name == "INTENSITY" else KINDS[name][0], parse_strict="silent")
@@ -411,16 +387,3 @@ def unit_of(name: str, header: fits.Header) -> u.UnitBase:
 def line_names(header: fits.Header) -> str:
     """Name the lines that some maps come from."""
     return " + ".join(original_text(str(value)) for key, value in header.items() if re.fullmatch(r"LINE\d?", key))
-
-
-def measured(value: float, error: float, own: float | None, unit: str) -> str:
-    """Word a value with its noise and any systematic error, to the second digit of the two together."""
-    whole = np.hypot(error, own or 0)
-    digits = int(min(1 - np.floor(np.log10(whole)), 6)) if 0 < whole < np.inf else 1
-
-    def rounded(number: float) -> str:
-        return f"{round(number, digits):.{max(digits, 0)}f}"
-
-    # An error that would round to nothing keeps its first digit.
-    noise, rest = (to_digits(e, 1) if 0 < e < 0.5 * 10.0**-digits else rounded(e) for e in (error, own or 0))
-    return f"{rounded(value)} ± {noise} {unit}" + f" (noise) ± {rest} {unit} (method)" * (own is not None)

@@ -10,8 +10,9 @@ from astropy.wcs import WCS
 from specutils import Spectrum
 
 from stokeserr import InputError, StokesCube
-from stokeserr.cube import read_region, regions, with_nulls
+from stokeserr.cube import with_nulls
 from stokeserr.io.fits.coordinates import map_header
+from stokeserr.regions import read_region, regions
 
 EVEN = (630.2 + 0.002 * np.arange(7)) * u.nm
 UNEVEN = [-0.9, -0.3, -0.1, 0, 0.1, 0.2, 1.7] * u.AA

@@ -51,4 +51,5 @@ def test_one_profile_prints_its_field():
     text = str(invert(as_cube(weak_field(X, 100), X), LINE, noise=1e-3))
     assert re.match(r"B_LOS +100\.0+ ± 0\.\d+ G \(noise\) ± \d\.\d+ G \(method\)\n", text)
     assert "upper limit" in text
+    assert re.findall(r"(?m)^(\w+) .*\(B_PERP not detected\)$", text) == ["B", "INCLINATION", "AZIMUTH"]
     assert "LINEAR_UNDETECTED" in text

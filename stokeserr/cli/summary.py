@@ -52,7 +52,7 @@ def _spread(field: "FieldMaps", name: str) -> str:
     """Word a map's range, and its usual errors."""
     import numpy as np
 
-    from stokeserr.maps import measured
+    from stokeserr.display import measured
 
     if not (known := np.isfinite(values := field.arrays[name])).any():
         return "no values"

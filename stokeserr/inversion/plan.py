@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from stokeserr.cube import Region, StokesCube, read_region, regions, with_data
+from stokeserr.cube import StokesCube
 from stokeserr.errors import InputError, ValidityWarning, spell
 from stokeserr.field import rice, vector
 from stokeserr.field.mean import mean_of_lines
@@ -21,6 +21,7 @@ from stokeserr.physics.lines import SpectralLine
 from stokeserr.physics.profiles import FWHM_PER_WIDTH
 from stokeserr.physics.units import strip
 from stokeserr.physics.zeeman import LIGHT_SPEED
+from stokeserr.regions import Region, read_region, regions, with_data
 from stokeserr.settings import Settings
 from stokeserr.smoothing import check_smoothing
 from stokeserr.spectra.block import Maps

@@ -7,12 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from stokeserr.cube import StokesCube, channels, read_region
+from stokeserr.cube import StokesCube, channels
 from stokeserr.errors import InputError
 from stokeserr.maps import FieldMaps
 from stokeserr.physics.zeeman import LIGHT_SPEED
 from stokeserr.plot import models, source, style
 from stokeserr.plot.source import ROUNDING
+from stokeserr.regions import read_region
 from stokeserr.spectra.grid import FEWEST_SAMPLES
 from stokeserr.survey import is_star
 from stokeserr.survey.axis import offsets_of

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from stokeserr.display import rows_of
 from stokeserr.field.quality import Quality
 from stokeserr.maps import FieldMaps, line_names
 
@@ -78,7 +79,7 @@ def doubts(field: FieldMaps) -> tuple[np.ndarray, str]:
 
 def worded(pixel: FieldMaps) -> dict[str, str]:
     """Return each value of one pixel as it is printed, to the digits that its whole error allows."""
-    rows = {name: text.strip() for name, _, text in (row.partition(" ") for row in str(pixel).splitlines())}
+    rows = rows_of(pixel)
     return {name: text.replace(" deg", "°").replace("-", "−").replace("|", ", ") for name, text in rows.items()}
 
 

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from stokeserr.cube import StokesCube, channels, read_region, regions
+from stokeserr.cube import StokesCube, channels
+from stokeserr.regions import read_region, regions
 
 PIXELS = 800  #: Enough to fix the mean profile, and to meet the strongest half per cent of the fields.
 _USUAL_SAMPLES = 40  # a shorter scan gets more pixels, to fix its noise as well

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 import stokeserr
 from stokeserr import FieldMaps
 from stokeserr.cli import main
-from stokeserr.cube import read_region
+from stokeserr.regions import read_region
 
 LINE = "Fe I 630.25"
 

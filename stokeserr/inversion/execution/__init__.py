@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from stokeserr.cube import Region
 from stokeserr.errors import InputError, import_extra
 from stokeserr.field.quality import Quality, summarize
 from stokeserr.inversion.execution import tiles
 from stokeserr.inversion.execution.threads import Canvas, Put, Stage, gather, in_threads
 from stokeserr.inversion.plan import Plan
+from stokeserr.regions import Region
 from stokeserr.spectra.block import Maps
 
 log = logging.getLogger(__name__)

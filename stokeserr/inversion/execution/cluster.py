@@ -23,11 +23,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from stokeserr import __version__
-from stokeserr.cube import Region
 from stokeserr.errors import InputError
 from stokeserr.inversion.execution import tiles
 from stokeserr.inversion.execution.threads import Put, Stage, gather
 from stokeserr.inversion.plan import Plan
+from stokeserr.regions import Region
 from stokeserr.spectra.block import Maps
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from threading import Lock
 
 import numpy as np
 
-from stokeserr.cube import Region
 from stokeserr.inversion.plan import Plan
+from stokeserr.regions import Region
 from stokeserr.spectra.block import Maps
 
 Put = Callable[[Region, Maps], None]  #: Takes the maps of a region, in any order and from any thread.

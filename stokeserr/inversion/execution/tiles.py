@@ -10,8 +10,9 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from stokeserr.cube import Region, StokesCube
+from stokeserr.cube import StokesCube
 from stokeserr.inversion.plan import Plan
+from stokeserr.regions import Region
 
 _NUMBERS = 2**22  # in one tile: enough for long reads and few tasks, and only 16 MiB of float32
 

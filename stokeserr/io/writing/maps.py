@@ -16,7 +16,6 @@ from typing import IO
 import numpy as np
 from astropy.io import fits
 
-from stokeserr.cube import Region
 from stokeserr.errors import InputError, MissingFileError
 from stokeserr.field.quality import Quality
 from stokeserr.io.fits.hdus import first_header, open_fits
@@ -25,6 +24,7 @@ from stokeserr.io.writing.atomic import atomic_file, check_output
 from stokeserr.io.writing.streaming import BLOCK, Image, OpenImages, card_text
 from stokeserr.io.writing.table import is_table, write_table
 from stokeserr.maps import KINDS, FieldMaps
+from stokeserr.regions import Region
 
 #: Rises when a release would misread a later file. Every release reads all the earlier versions.
 VERSION = 1

@@ -10,10 +10,11 @@ import pytest
 
 import stokeserr
 from stokeserr import FieldMaps, InputError, StokesCube
-from stokeserr.cube import regions, with_nulls
+from stokeserr.cube import with_nulls
 from stokeserr.inversion.execution import tiles
 from stokeserr.inversion.plan import Plan
 from stokeserr.io.fits.lazy import Lazy
+from stokeserr.regions import regions
 from stokeserr.settings import Settings
 
 LINE = "Fe I 630.25"

@@ -12,8 +12,8 @@ from astropy.wcs import WCS
 
 import stokeserr
 from stokeserr import InputError, StokesCube
-from stokeserr.cube import read_region
 from stokeserr.io.fits.coordinates import map_header
+from stokeserr.regions import read_region
 
 FIELD = np.linspace(-300, 300, 18).reshape(6, 3)
 

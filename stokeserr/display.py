@@ -1,0 +1,61 @@
+"""Maps in words: one pixel's values, and a notebook's table."""
+
+import html
+import itertools
+import re
+
+import numpy as np
+from astropy.table import Table
+
+from stokeserr.field.quality import Quality
+from stokeserr.maps import QUANTITIES, FieldMaps, unit_of
+from stokeserr.text import to_digits
+
+
+def rows_of(pixel: FieldMaps) -> dict[str, str]:
+    """Word each value of one pixel."""
+    one = {name: values.item() for name, values in pixel.arrays.items()}
+    rows = {
+        name: measured(one[name], one[f"{name}_ERR"], one.get(f"{name}_SYS"), unit)
+        for name, (unit, _) in QUANTITIES.items()
+        if name in one and not name.startswith("B_PERP2")
+    }
+    if one["QUALITY"] & Quality.LINEAR_UNDETECTED:
+        rows["B_PERP"] += " (not detected)"
+        for name in ("B", "INCLINATION", "AZIMUTH"):
+            rows[name] += " (B_PERP not detected)"
+    if "B_PERP" in one and one["B_PERP_LO"] == 0:
+        rows["B_PERP"] = f"< {to_digits(one['B_PERP_HI'])} G ({pixel.header['CONFLEVL']:.1%} upper limit)"
+    rows |= {name: f"{value:.2g}" for name, value in one.items() if name.startswith(("FAP", "CHI2"))}
+    return rows | {"QUALITY": Quality(one["QUALITY"]).name or "no flags"}
+
+
+def as_html(field: FieldMaps) -> str:
+    """Show one pixel's values, or else a table of the maps' ranges and errors."""
+    if np.prod(field.shape) == 1:
+        return f"<pre>{html.escape(f'{field!r}' + chr(10) + str(field))}</pre>"
+    table = Table(names=("map", "unit", "least", "median", "greatest", "noise", "method"), dtype=[str] * 7)
+    for name in (name for name in field if name != "QUALITY" and not re.search("_(ERR|SYS|LO|HI)$", name)):
+        columns = [_quantiles(field.arrays[name], 0, 0.5, 1)]
+        columns += [_quantiles(field.arrays.get(f"{name}_{end}", np.array([])), 0.5) for end in ("ERR", "SYS")]
+        table.add_row([name, f"{unit_of(name, field.header):unicode}", *itertools.chain(*columns)])
+    rows = "".join(table.pformat(html=True, max_lines=-1, max_width=-1))
+    return f"<p><b>{html.escape(repr(field)[1:-1])}</b></p>{rows}<p>{html.escape(field.summary())}</p>"
+
+
+def _quantiles(values: np.ndarray, *levels: float) -> list[str]:
+    finite = values[np.isfinite(values)]
+    return [f"{value:.3g}" for value in np.quantile(finite, levels)] if finite.size else [""] * len(levels)
+
+
+def measured(value: float, error: float, own: float | None, unit: str) -> str:
+    """Word a value with its noise and any systematic error, to the second digit of the two together."""
+    whole = np.hypot(error, own or 0)
+    digits = int(min(1 - np.floor(np.log10(whole)), 6)) if 0 < whole < np.inf else 1
+
+    def rounded(number: float) -> str:
+        return f"{round(number, digits):.{max(digits, 0)}f}"
+
+    # An error that would round to nothing keeps its first digit.
+    noise, rest = (to_digits(e, 1) if 0 < e < 0.5 * 10.0**-digits else rounded(e) for e in (error, own or 0))
+    return f"{rounded(value)} ± {noise} {unit}" + f" (noise) ± {rest} {unit} (method)" * (own is not None)

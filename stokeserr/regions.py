@@ -1,0 +1,60 @@
+"""Reading a cube piece by piece, whatever its layout."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stokeserr.cube import StokesCube, channels
+
+Region = tuple[slice, ...]  #: One slice for each axis of the maps.
+
+
+def regions(cube: StokesCube, pixels: int) -> Iterator[Region]:
+    """Split the maps into regions of at most `pixels` pixels, each as contiguous in the stored data as it can be."""
+    steps = {}
+    for name, size in reversed(list(zip(cube.axes, cube.stored.shape, strict=True))):
+        if name in cube.map_axes:
+            steps[name] = max(min(size, pixels), 1)
+            pixels //= size
+    sizes = dict(zip(cube.map_axes, cube.map_shape, strict=True))
+    stored = list(reversed(steps))
+    for starts in itertools.product(*(range(0, sizes[name], steps[name]) for name in stored)):
+        cuts = {name: slice(at, min(at + steps[name], sizes[name])) for name, at in zip(stored, starts, strict=True)}
+        yield tuple(cuts[name] for name in cube.map_axes)
+
+
+def read_region(cube: StokesCube, region: Region, samples: slice, *, errors: bool = False) -> np.ndarray:
+    """
+    Return native floats of shape (pixels, channels, samples), with NaN where a sample is masked.
+
+    The channels are I, Q, U and V, or I and V; with `errors`, their variances follow. Pixels run in the
+    maps' order, and `samples` slices the spectral axis as it is stored.
+    """
+    cuts = {**dict(zip(cube.map_axes, region, strict=True)), "stokes": slice(None), "wavelength": samples}
+    key = tuple(cuts[name] for name in cube.axes)
+    order = [cube.axes.index(name) for name in (*cube.map_axes, "stokes", "wavelength")]
+    wanted = [cube.stokes.index(name) for name in channels(cube)]
+
+    def read(array: Any) -> np.ndarray:
+        piece = np.asarray(array[key]).transpose(order)
+        piece = piece.reshape(-1, *piece.shape[-2:])
+        return piece if wanted == list(range(piece.shape[1])) else piece[:, wanted]
+
+    data = read(cube.stored)
+    data = data.astype(np.result_type(data.dtype, np.float32).newbyteorder("="), copy=False)
+    if errors:
+        sigma = read(cube.stored_error).astype(float)
+        data = np.concatenate([data, np.where(sigma > 0, sigma**2, np.nan)], axis=1)
+    if cube.mask is not None:
+        data = np.where(np.tile(read(cube.mask), (1, 1 + errors, 1)), np.nan, data)
+    return data
+
+
+def with_data(cube: StokesCube, data: Any) -> StokesCube:
+    """Return a cube's twin, through which to read another array of the same layout."""
+    twin = copy.copy(cube)
+    twin.stored, twin.mask = data, None
+    return twin
